@@ -1,0 +1,12 @@
+from . import aggregation as aggregation
+from . import allocation as allocation
+from . import loss as loss
+from . import risk as risk
+from .errors import InfeasibleError as InfeasibleError
+from .errors import InputError as InputError
+from .errors import NumericalError as NumericalError
+from .errors import SysRiskError as SysRiskError
+from .errors import UnboundedError as UnboundedError
+from .scenarios import Scenarios as Scenarios
+
+__version__: str
