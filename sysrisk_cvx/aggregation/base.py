@@ -1,0 +1,212 @@
+"""The contract of an aggregation, and sums of aggregations."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from sysrisk_cvx import checks, labels
+from sysrisk_cvx.block import Block, Form
+from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
+
+
+class Balance(NamedTuple):
+    """The line of residual losses ``offset + rate · level`` on which a group's slopes are equal."""
+
+    offset: Array
+    rate: Array
+
+
+class Aggregation(Block, ABC):
+    """Base of the aggregations Λ. Calling one on a table gives the system loss of each row.
+
+    A subclass is a frozen dataclass with `value`, `subgradient` and `form`. Engines call these,
+    and read the properties, on the copy that `bind` returns. A property's default is the one that
+    is always safe, except `convex` and `monotone`.
+    """
+
+    #: The fields that hold one number an institution, with limits as in `labels.parameter`.
+    per_institution: ClassVar[dict[str, dict[str, Any]]] = {}
+
+    __array_ufunc__ = None  # so that a NumPy scalar times a block calls __rmul__
+
+    def __post_init__(self) -> None:
+        for name, limits in self.per_institution.items():
+            self._store(**{name: labels.parameter(getattr(self, name), name, **limits)})
+
+    def bind(self, institutions: pd.Index) -> Self:
+        """Return a copy whose parameters are arrays in the order of `institutions`."""
+        return self._with(
+            **{
+                name: labels.align(getattr(self, name), institutions, name)
+                for name in self.per_institution
+            }
+        )
+
+    @abstractmethod
+    def value(self, x: Array) -> Array:
+        """Return Λ of each row: shape (rows, institutions) to (rows,)."""
+
+    @abstractmethod
+    def subgradient(self, x: Array) -> Array:
+        """Return the slopes of Λ, in the shape of x; at a kink, those for slightly less loss."""
+
+    @abstractmethod
+    def form(self, z: cp.Expression, unit: float, scale: Array) -> Form:
+        """Return Λ(unit · z) / scale in cvxpy, where `scale` has one number a row.
+
+        The arguments of cvxpy's atoms should be near 1 when z and the result are.
+        """
+
+    @property
+    def convex(self) -> bool:
+        """Whether Λ is convex."""
+        return True
+
+    @property
+    def convex_if(self) -> str:
+        """The condition on the parameters under which Λ is convex, for messages."""
+        return ""
+
+    @property
+    def monotone(self) -> bool:
+        """Whether more loss never lowers Λ."""
+        return True
+
+    @property
+    def strictly_increasing(self) -> bool:
+        """Whether more loss of any institution always raises Λ."""
+        return False
+
+    @property
+    def separable(self) -> bool:
+        """Whether Λ is a sum of functions of one institution each."""
+        return False
+
+    @property
+    def homogeneous(self) -> bool:
+        """Whether Λ(tx) = tΛ(x) for t > 0."""
+        return False
+
+    @property
+    def piecewise_linear(self) -> bool:
+        """Whether Λ is linear between finitely many kinks."""
+        return False
+
+    @property
+    def growth_rate(self) -> float:
+        """The largest α for which Λ grows like exp(αx); 0 if it grows more slowly."""
+        return 0.0
+
+    def symmetric(self, members: Indices) -> bool:
+        """Return whether Λ stays the same when these institutions swap their losses."""
+        return len(members) == 1
+
+    def balance(self, members: Indices) -> Balance | None:
+        """Return the line of the only best splits among these institutions, if there is one."""
+        return None
+
+    def penalty_weights(self, count: int) -> Array:
+        """Return the default shares γ of a first-aggregate measure's penalty."""
+        return np.full(count, 1 / count)
+
+    def __call__(self, losses: ScenariosLike) -> pd.Series:
+        scenarios = as_scenarios(losses)
+        values = self.bind(scenarios.institutions).value(scenarios.to_numpy()[0])
+        return pd.Series(values, index=scenarios.index, name="system loss")
+
+    def __add__(self, other: "Aggregation") -> "Aggregation":
+        if not isinstance(other, Aggregation):
+            return NotImplemented
+        return Combination(self._terms() + other._terms())
+
+    def __radd__(self, other: int) -> "Aggregation":
+        return self if other == 0 else NotImplemented  # the start of the built-in sum
+
+    def __mul__(self, factor: float) -> "Aggregation":
+        factor = checks.number(factor, "The factor of an aggregation", above=0)
+        return Combination(tuple((factor * weight, term) for weight, term in self._terms()))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Aggregation":
+        return self * (1 / checks.number(divisor, "The divisor of an aggregation", above=0))
+
+    def _terms(self) -> tuple[tuple[float, "Aggregation"], ...]:
+        return ((1.0, self),)
+
+    def _equal_parameters(self, members: Indices) -> bool:
+        return all(np.ptp(getattr(self, name)[members]) == 0 for name in self.per_institution)
+
+
+def _of_all_terms(name: str) -> Any:
+    return property(lambda self: all(getattr(term, name) for _, term in self.terms))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Combination(Aggregation):
+    """Λ(x) = Σ_k c_k Λ_k(x) with c_k > 0: what ``+`` and ``*`` make of aggregations."""
+
+    terms: tuple[tuple[float, Aggregation], ...]
+
+    convex = _of_all_terms("convex")
+    monotone = _of_all_terms("monotone")
+    separable = _of_all_terms("separable")
+    homogeneous = _of_all_terms("homogeneous")
+    piecewise_linear = _of_all_terms("piecewise_linear")
+
+    @property
+    def convex_if(self) -> str:
+        return "; ".join(term.convex_if for _, term in self.terms if not term.convex)
+
+    @property
+    def strictly_increasing(self) -> bool:
+        return self.monotone and any(term.strictly_increasing for _, term in self.terms)
+
+    @property
+    def growth_rate(self) -> float:
+        return max(term.growth_rate for _, term in self.terms)
+
+    def bind(self, institutions: pd.Index) -> Self:
+        return self._with(terms=tuple((c, term.bind(institutions)) for c, term in self.terms))
+
+    def value(self, x: Array) -> Array:
+        return sum((c * term.value(x) for c, term in self.terms), np.zeros(len(x)))
+
+    def subgradient(self, x: Array) -> Array:
+        return sum((c * term.subgradient(x) for c, term in self.terms), np.zeros_like(x))
+
+    def form(self, z: cp.Expression, unit: float, scale: Array) -> Form:
+        forms = [term.form(z, unit, scale / c) for c, term in self.terms]
+        return Form(sum(f.value for f in forms), [c for f in forms for c in f.constraints])
+
+    def symmetric(self, members: Indices) -> bool:
+        return all(term.symmetric(members) for _, term in self.terms)
+
+    def balance(self, members: Indices) -> Balance | None:
+        return self.terms[0][1].balance(members) if len(self.terms) == 1 else None
+
+    def penalty_weights(self, count: int) -> Array:
+        if len(self.terms) == 1:
+            return self.terms[0][1].penalty_weights(count)
+        return super().penalty_weights(count)
+
+    def _terms(self) -> tuple[tuple[float, Aggregation], ...]:
+        return self.terms
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{term!r}" if c == 1 else f"{c!r} * {term!r}" for c, term in self.terms)
+
+
+def row_sums(x: Array) -> Array:
+    """Return the sum of each row; for narrow tables a product is much faster than `sum`."""
+    return x @ np.ones(x.shape[1])
+
+
+def columns_of(scale: Array, z: cp.Expression) -> Array:
+    """Repeat one number a row across the columns of z."""
+    return np.repeat(scale[:, None], z.shape[1], axis=1)

@@ -1,0 +1,129 @@
+"""An allocation set bound to a table: who shares which budget, within which limits."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from sysrisk_cvx import checks
+from sysrisk_cvx.block import rows_of
+from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Every allocation set, in one form.
+
+    Attributes
+    ----------
+    names, groups
+        The name of each budget, and the columns that share it.
+    states
+        For each scenario the number of its split, from 0; None if each has its own.
+    lower, upper
+        One limit an institution; infinite where there is none.
+    cost
+        A price for each budget, or the user's convex function of them.
+    constraints, offers_vector
+        The user's function, and whether it is first offered the one split as a vector.
+    """
+
+    names: pd.Index
+    groups: tuple[Indices, ...]
+    states: Indices | None
+    lower: Array
+    upper: Array
+    cost: Array | Callable[[Any], Any]
+    constraints: Callable[[Any], Any] | None
+    offers_vector: bool
+
+    @cached_property
+    def membership(self) -> Array:
+        """The matrix of shape (institutions, groups) with a 1 for each member."""
+        matrix = np.zeros((len(self.lower), len(self.groups)))
+        for group, members in enumerate(self.groups):
+            matrix[members, group] = 1
+        return matrix
+
+    @cached_property
+    def group_of(self) -> Indices:
+        """The group of each institution."""
+        return self.membership.argmax(axis=1)
+
+    @cached_property
+    def sizes(self) -> Indices:
+        """The number of members of each group."""
+        return np.array([len(members) for members in self.groups])
+
+    @cached_property
+    def budget_range(self) -> tuple[Array, Array]:
+        """The least and the most that each budget can be."""
+        least, most = ([limit[g].sum() for g in self.groups] for limit in (self.lower, self.upper))
+        return np.array(least), np.array(most)
+
+    @property
+    def deterministic(self) -> bool:
+        """Whether every institution has a budget of its own."""
+        return len(self.groups) == len(self.lower)
+
+    def cost_form(self, budgets: cp.Expression) -> cp.Expression:
+        """Return the cost of cvxpy budgets."""
+        if not callable(self.cost):
+            return self.cost @ budgets
+        cost = _call(self.cost, budgets, "cost")
+        if not isinstance(cost, cp.Expression) or cost.size != 1:
+            raise InputError(f"cost must return one cvxpy scalar, not {checks.show(cost)}.")
+        if not cost.is_convex():
+            raise InputError("cost is not convex by cvxpy's rules. Write it with convex atoms.")
+        return cp.sum(cost)
+
+    def cost_of(self, budgets: Array) -> float:
+        """Return the cost of budgets."""
+        if not callable(self.cost):
+            return float(self.cost @ budgets)
+        return float(self.cost_form(cp.Constant(budgets)).value)
+
+    def user_constraints(self, splits: cp.Expression, rows: int) -> list[cp.Constraint]:
+        """Return the user's constraints on cvxpy splits of shape (states, institutions)."""
+        if self.constraints is None:
+            return []
+        found = None
+        if self.offers_vector:
+            with suppress(InputError):  # then it is written for a table
+                found = _call(self.constraints, splits[0], "constraints")
+        if found is None:
+            found = _call(self.constraints, self._table(splits, rows), "constraints")
+        found = list(found) if isinstance(found, list | tuple) else [found]
+        for number, constraint in enumerate(found):
+            if not isinstance(constraint, cp.Constraint):
+                raise InputError(
+                    f"constraints[{number}] is {checks.show(constraint)}, not a cvxpy constraint."
+                )
+            if not constraint.is_dcp():
+                raise InputError(f"constraints[{number}] is not convex by cvxpy's rules.")
+            if any(
+                v.attributes["integer"] or v.attributes["boolean"] for v in constraint.variables()
+            ):
+                raise InputError(f"constraints[{number}] has integer variables, so is not convex.")
+        return found
+
+    def _table(self, splits: cp.Expression, rows: int) -> cp.Expression:
+        if self.states is None:
+            return splits
+        return rows_of(splits[0], rows) if splits.shape[0] == 1 else splits[self.states]
+
+
+def _call(function: Callable[[Any], Any], argument: cp.Expression, name: str) -> Any:
+    try:
+        result = function(argument)
+        return list(result) if isinstance(result, Iterator) else result
+    except Exception as error:
+        raise InputError(
+            f"{name} fails on a cvxpy argument of shape {argument.shape}: {error}"
+        ) from error

@@ -1,0 +1,219 @@
+"""The allocation sets, as users write them."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sysrisk_cvx import checks, labels
+from sysrisk_cvx.allocation.layout import Layout
+from sysrisk_cvx.block import Block
+from sysrisk_cvx.checks import Indices
+from sysrisk_cvx.errors import InfeasibleError, InputError
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class AllocationSet(Block, ABC):
+    """Base of the allocation sets, with the arguments that all of them take.
+
+    Parameters
+    ----------
+    lower, upper : float, sequence, dict or Series, optional
+        Floors and caps on each institution's injection, in every scenario. A dict or Series may
+        leave institutions out, and an infinite value is no limit.
+    constraints : callable, optional
+        Takes the cvxpy injections, in the unit of the losses, and returns a list of convex
+        constraints. The injections have the shape (scenarios, institutions), except that
+        `Deterministic` passes the vector of shape (institutions,) if the function accepts it.
+    cost : float, sequence, dict, Series or callable, optional
+        A positive unit price for each budget, or a convex function from the cvxpy vector of
+        budgets to a scalar. The risk is then the least cost, in place of the least capital.
+    """
+
+    lower: Any = None
+    upper: Any = None
+    constraints: Callable[[Any], Any] | None = None
+    cost: Any = None
+
+    def __post_init__(self) -> None:
+        for name in ("lower", "upper"):
+            if getattr(self, name) is not None:
+                self._store(**{name: labels.parameter(getattr(self, name), name, infinite=True)})
+        if self.constraints is not None and not callable(self.constraints):
+            raise InputError(
+                "constraints must be a function from the injections to a list of cvxpy "
+                f"constraints, like lambda y: [y <= 10], not {checks.show(self.constraints)}."
+            )
+        if self.cost is not None and not callable(self.cost):
+            self._store(cost=labels.parameter(self.cost, "cost", above=0))
+
+    @abstractmethod
+    def partition(self, institutions: pd.Index) -> dict[Hashable, Indices]:
+        """Return the name of each budget with the columns that share it."""
+
+    def state_codes(self, index: pd.Index) -> Indices | None:
+        """Return a number for each scenario, equal where the split must be; None if it is free."""
+        return None
+
+    def bind(self, index: pd.Index, institutions: pd.Index) -> Layout:
+        """Return the set in the arrays that the engines work with."""
+        groups = self.partition(institutions)
+        names = pd.Index(list(groups), tupleize_cols=False)
+        lower = self._limit("lower", institutions, -math.inf)
+        upper = self._limit("upper", institutions, math.inf)
+        crossed = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
+        if crossed.any():
+            first = int(np.argmax(crossed))
+            raise InfeasibleError(
+                f"No injection for {checks.show(institutions[first])} lies between lower = "
+                f"{lower[first]:g} and upper = {upper[first]:g}. Relax one of the two."
+            )
+        cost = self.cost
+        if not callable(cost):
+            cost = labels.align(1.0 if cost is None else cost, names, "cost")
+        states = self.state_codes(index)
+        if len(groups) == len(institutions):  # nothing is shared, so nothing can vary
+            states = np.zeros(len(index), dtype=np.intp)
+        return Layout(
+            names=names,
+            groups=tuple(groups.values()),
+            states=states,
+            lower=lower,
+            upper=upper,
+            cost=cost,
+            constraints=self.constraints,
+            offers_vector=self._offers_vector,
+        )
+
+    _offers_vector = False
+
+    def _limit(self, name: str, institutions: pd.Index, default: float) -> checks.Array:
+        value = getattr(self, name)
+        return labels.align(default if value is None else value, institutions, name, default)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Deterministic(AllocationSet):
+    """One amount an institution, fixed today: Y_si = m_i.
+
+    Parameters
+    ----------
+    lower, upper, constraints, cost
+        See `AllocationSet`. Each institution is its own budget.
+    """
+
+    _offers_vector = True
+
+    def partition(self, institutions: pd.Index) -> dict[Hashable, Indices]:
+        return {label: np.array([i]) for i, label in enumerate(institutions)}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Grouped(AllocationSet):
+    """One budget a group, fixed today and shared scenario by scenario: Σ_{i in g} Y_si = d_g.
+
+    Parameters
+    ----------
+    groups : dict of name to list of labels, or list of lists of labels
+        An institution that is not named stands alone, under its own label. A group without a
+        name is called after its members, like ``"A+C"``.
+    lower, upper, constraints, cost
+        See `AllocationSet`.
+    """
+
+    groups: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.groups, Mapping):
+            pairs = [(k, labels.label_list(v, f"Group {k!r}")) for k, v in self.groups.items()]
+        elif isinstance(self.groups, str | pd.Series) or not np.iterable(self.groups):
+            raise InputError("groups must be a dict of lists of labels, or a list of such lists.")
+        else:
+            lists = [labels.label_list(group, "Each of groups") for group in self.groups]
+            pairs = [(g[0] if len(g) == 1 else "+".join(map(str, g)), g) for g in lists]
+        home: dict[Hashable, Hashable] = {}
+        for name, members in pairs:
+            if not members:
+                raise InputError(f"Group {checks.show(name)} is empty. Give it a member.")
+            for member in members:
+                if member in home:
+                    raise InputError(
+                        f"groups overlap: {checks.show(member)} is in {checks.show(home[member])} "
+                        f"and again in {checks.show(name)}. Name each institution once."
+                    )
+                home[member] = name
+        labels.require_unique(pd.Index([name for name, _ in pairs]), "groups")
+        self._store(groups=dict(pairs))
+
+    def partition(self, institutions: pd.Index) -> dict[Hashable, Indices]:
+        groups = {
+            name: labels.positions(members, institutions, f"Group {checks.show(name)}")
+            for name, members in self.groups.items()
+        }
+        taken = {int(i) for members in groups.values() for i in members}
+        for i, label in enumerate(institutions):
+            if i in taken:
+                continue
+            if label in groups:
+                raise InputError(
+                    f"Group {checks.show(label)} has the name of an institution that stands "
+                    "alone. Rename the group."
+                )
+            groups[label] = np.array([i])
+        return groups
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ScenarioDependent(AllocationSet):
+    """One budget for all, named ``"all"``, shared scenario by scenario: Σ_i Y_si = d.
+
+    Parameters
+    ----------
+    lower, upper, constraints, cost
+        See `AllocationSet`. ``lower=0`` forbids cross-subsidy and ``lower=-c`` limits it.
+    """
+
+    def partition(self, institutions: pd.Index) -> dict[Hashable, Indices]:
+        return {"all": np.arange(len(institutions))}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StateContingent(ScenarioDependent):
+    """One budget for all, and one split of it for each state.
+
+    Parameters
+    ----------
+    states : sequence, dict or Series of shape (scenarios,)
+        The state of each scenario, as any label. A dict or Series is aligned by row label.
+    lower, upper, constraints, cost
+        See `AllocationSet`.
+    """
+
+    states: Any
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        labelled = isinstance(self.states, Mapping | pd.Series)
+        if not labelled and (isinstance(self.states, str | set) or np.ndim(self.states) != 1):
+            raise InputError("states must be a flat list, with the state of each scenario.")
+        states = pd.Series(self.states, copy=True)
+        if states.isna().any():
+            row = checks.show(states.index[states.isna()][0])
+            raise InputError(f"states is missing in row {row}. Give every scenario a state.")
+        self._store(states=states if labelled else states.to_numpy())
+
+    def state_codes(self, index: pd.Index) -> Indices:
+        codes = pd.factorize(self.states)[0]
+        if isinstance(self.states, pd.Series) and not self.states.index.equals(index):
+            by_label = labels.parameter(pd.Series(codes, index=self.states.index), "states")
+            return labels.align(by_label, index, "states").astype(np.intp)
+        if len(codes) != len(index):
+            raise InputError(
+                f"states has {len(codes)} values, but there are {len(index)} scenarios."
+            )
+        return codes

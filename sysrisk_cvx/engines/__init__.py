@@ -1,0 +1,1 @@
+"""The engines, which solve a model and certify the answer. Nothing here is public."""

@@ -1,0 +1,108 @@
+"""Distortion risk measures: exact in NumPy, and approached from below in a program."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+
+from sysrisk_cvx import checks
+from sysrisk_cvx.block import Form
+from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx.errors import InputError
+from sysrisk_cvx.risk.base import RiskMeasure, tie_tolerance
+from sysrisk_cvx.risk.tail import mixture_form
+
+_GRID = np.linspace(0, 1, 2001)
+_NEW_KNOTS = 64  # in one refinement; each knot costs a variable a scenario
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Distortion(RiskMeasure):
+    """ρ(L) = ∫ VaR_u(L) dD(u): the expectation under the distorted distribution function D(F).
+
+    Parameters
+    ----------
+    function : callable
+        The distortion D, non-decreasing on [0, 1] with D(0) = 0 and D(1) = 1. The measure is
+        coherent if D is convex, like ``lambda u: u**2``. For a concave distortion g of the
+        survival function, pass ``lambda u: 1 - g(1 - u)``.
+
+    Notes
+    -----
+    A program holds the mixture of expected shortfalls that interpolates D at some knots, which
+    is never above ρ. The engine adds knots until the two agree at the solution.
+    """
+
+    function: Callable[[Any], Any]
+    _knots: Any = field(default=(0.0, 0.5, 0.75, 0.9, 1.0), init=False, repr=False)
+
+    homogeneous = True
+    piecewise_linear = True
+    convex_if = "the function is convex; for a concave g of the survival function use 1 - g(1 - u)"
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise InputError(
+                f"function must be callable, like lambda u: u**2, not {checks.show(self.function)}."
+            )
+        values = self._distort(_GRID)
+        if not (abs(values[0]) < 1e-9 and abs(values[-1] - 1) < 1e-9):
+            raise InputError(
+                f"function must map 0 to 0 and 1 to 1, not to {values[0]:g} and {values[-1]:g}."
+            )
+        falls = np.flatnonzero(~(np.diff(values) >= -1e-12))
+        if falls.size:
+            raise InputError(f"function must not decrease, as it does near {_GRID[falls[0]]:g}.")
+
+    @property
+    def convex(self) -> bool:
+        return bool(np.all(np.diff(self._distort(_GRID), 2) >= -1e-12))
+
+    def value(self, losses: Array, p: Array) -> float:
+        _, values, edges = _steps(losses, p)
+        return float(values @ np.diff(self._distort(edges)))
+
+    def density(self, losses: Array, p: Array) -> Array:
+        step, _, edges = _steps(losses, p)
+        return (np.diff(self._distort(edges)) / np.bincount(step, p))[step]
+
+    def form(self, losses: cp.Expression, p: Array, scale: float) -> Form:
+        if not self.convex:
+            return super().form(losses, p, scale)
+        knots = np.array(self._knots)
+        slopes = np.diff(self._distort(knots)) / np.diff(knots)
+        weights = np.diff(slopes, prepend=0) * (1 - knots[:-1])
+        return Form(mixture_form(losses, p, knots[:-1], np.where(weights > 1e-13, weights, 0)))
+
+    def refined(self, losses: Array, p: Array) -> Self | None:
+        _, values, edges = _steps(losses, p)
+        knots, inner = np.array(self._knots), edges[1:-1]
+        shortfall = np.interp(inner, knots, self._distort(knots)) - self._distort(inner)
+        errors = shortfall * np.diff(values)
+        wanted = np.flatnonzero(errors > 1e-11 * np.abs(values).max())
+        if not wanted.size:
+            return None
+        if wanted.size > _NEW_KNOTS:  # spread the new knots by the error that they remove
+            mass = np.cumsum(np.cbrt(errors[wanted]))
+            wanted = wanted[np.searchsorted(mass, np.linspace(0, mass[-1], _NEW_KNOTS))]
+        return self._with(_knots=tuple(np.union1d(knots, inner[wanted])))
+
+    def _distort(self, u: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            try:
+                return np.broadcast_to(np.asarray(self.function(u), dtype=float), u.shape)
+            except (TypeError, ValueError):  # written for one number at a time
+                return np.array([self.function(float(point)) for point in u], dtype=float)
+
+
+def _steps(losses: Array, p: Array) -> tuple[Indices, Array, Array]:
+    """Return each scenario's step of the distribution function, the steps' losses and edges."""
+    order = np.argsort(losses)
+    ranked = losses[order]
+    starts = np.append(True, np.diff(ranked) > tie_tolerance(losses, ranked[1:]))
+    step = np.empty(len(losses), dtype=np.intp)
+    step[order] = np.cumsum(starts) - 1
+    edges = np.append(0, np.cumsum(np.bincount(step, p), dtype=np.longdouble))
+    return step, ranked[starts], (edges / edges[-1]).astype(float)

@@ -1,0 +1,110 @@
+"""Risk measures from the cumulant generating function, evaluated in the log domain."""
+
+import math
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from scipy.optimize import brentq
+
+from sysrisk_cvx import checks
+from sysrisk_cvx.block import Form
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.risk.base import RiskMeasure
+from sysrisk_cvx.risk.stress import WorstCase
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Entropic(RiskMeasure):
+    """ρ(L) = log E[exp(θL)] / θ.
+
+    Parameters
+    ----------
+    theta : float
+        The risk aversion θ > 0, per unit of system loss.
+    """
+
+    theta: float
+
+    strictly_increasing = True
+
+    def __post_init__(self) -> None:
+        self._store(theta=checks.number(self.theta, "theta", above=0))
+
+    def value(self, losses: Array, p: Array) -> float:
+        worst = float(losses.max())
+        return worst + _log_mean_exp(self.theta * (losses - worst), p) / self.theta
+
+    def density(self, losses: Array, p: Array) -> Array:
+        tilt = np.exp(self.theta * (losses - losses.max()))
+        return tilt / (p @ tilt)
+
+    def form(self, losses: cp.Expression, p: Array, scale: float) -> Form:
+        theta, level = self.theta * scale, cp.Variable()
+        # A weight of √p on each side of the exponential keeps rare scenarios in range.
+        inner = np.sqrt(p / p.max())
+        return Form(level, [(p / inner) @ cp.exp(theta * (losses - level) + np.log(inner)) <= 1])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EntropicValueAtRisk(RiskMeasure):
+    """ρ(L) = inf_{θ>0} {log E[exp(θL)] - log(1 - level)} / θ, between ES and the worst case.
+
+    Parameters
+    ----------
+    level : float
+        The confidence level, like 0.95.
+    """
+
+    level: float
+
+    homogeneous = True
+
+    def __post_init__(self) -> None:
+        self._store(level=checks.level(self.level))
+
+    def value(self, losses: Array, p: Array) -> float:
+        theta = self._aversion(losses, p)
+        if theta == math.inf:
+            return float(losses.max())
+        return Entropic(theta).value(losses, p) - math.log1p(-self.level) / theta
+
+    def density(self, losses: Array, p: Array) -> Array:
+        theta = self._aversion(losses, p)
+        return (WorstCase() if theta == math.inf else Entropic(theta)).density(losses, p)
+
+    def form(self, losses: cp.Expression, p: Array, scale: float) -> Form:
+        level, tolerance, terms = cp.Variable(), cp.Variable(), cp.Variable(len(p))
+        inner = np.sqrt(p / p.max())
+        exponent = losses - level + tolerance * np.log(inner)
+        cone = cp.ExpCone(exponent, tolerance * np.ones(len(p)), terms)
+        value = level - math.log1p(-self.level) * tolerance
+        return Form(value, [cone, (p / inner) @ terms <= tolerance])
+
+    def _aversion(self, losses: Array, p: Array) -> float:
+        """Return the θ whose tilted measure has relative entropy -log(1 - level), or infinity."""
+        if WorstCase().density(losses, p).max() * (1 - self.level) <= 1 + 1e-12:
+            return math.inf
+        spread = float(np.ptp(losses))
+        below = (losses - losses.max()) / spread
+
+        def surplus(log_theta: float) -> float:
+            exponent = math.exp(log_theta) * below
+            tilt = p * np.exp(exponent)
+            entropy = tilt @ exponent / tilt.sum() - _log_mean_exp(exponent, p)
+            return entropy + math.log1p(-self.level)
+
+        low, high = -1.0, 2.0
+        while surplus(low) > 0:
+            low, high = 2 * low, low
+        while surplus(high) < 0:
+            if high > 200:
+                return math.inf
+            low, high = high, 2 * high
+        return math.exp(brentq(surplus, low, high, xtol=1e-14)) / spread
+
+
+def _log_mean_exp(exponent: Array, p: Array) -> float:
+    """Return log E[exp(exponent)] for exponents ≤ 0, to full precision also near 0."""
+    mean = float(p @ np.exp(exponent))
+    return math.log(mean) if mean < 0.5 else math.log1p(p @ np.expm1(exponent))

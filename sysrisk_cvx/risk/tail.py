@@ -1,0 +1,160 @@
+"""Risk measures of the upper tail: value at risk, expected shortfall and its mixtures."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from sysrisk_cvx import checks, labels
+from sysrisk_cvx.block import Form, rows_of
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.errors import InputError
+from sysrisk_cvx.risk.base import RiskMeasure, tie_tolerance
+
+
+def quantile(losses: Array, p: Array, level: float) -> float:
+    """Return the least loss l with P(L ≤ l) ≥ level, sorting only as much as the tail needs."""
+    # The margin keeps a level that a sum of probabilities should hit exactly on its left side.
+    tail, size = (1 - level) * (1 + 1e-11) + 2e-16, len(losses)
+    count = int(tail * size) + 2
+    while True:
+        top = np.argpartition(losses, size - count)[-count:] if count < size else np.arange(size)
+        if count >= size or p[top].sum() > tail:
+            break
+        count *= 2
+    top = top[np.argsort(-losses[top])]
+    beyond = np.searchsorted(np.cumsum(p[top], dtype=np.longdouble), tail, side="right")
+    return float(losses[top[min(int(beyond), len(top) - 1)]])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ValueAtRisk(RiskMeasure):
+    """ρ(L) = min {l : P(L ≤ l) ≥ level}. It is not convex.
+
+    Parameters
+    ----------
+    level : float
+        The confidence level, like 0.99.
+    """
+
+    level: float
+
+    convex = False
+    homogeneous = True
+    piecewise_linear = True
+
+    def __post_init__(self) -> None:
+        self._store(level=checks.level(self.level))
+
+    def value(self, losses: Array, p: Array) -> float:
+        return quantile(losses, p, self.level)
+
+    def density(self, losses: Array, p: Array) -> Array:
+        edge = self.value(losses, p)
+        tied = np.abs(losses - edge) <= tie_tolerance(losses, edge)
+        return tied / p[tied].sum()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ExpectedShortfall(RiskMeasure):
+    """ρ(L) = min_t {t + E[(L - t)⁺] / (1 - level)}: the mean of the worst 1 - level of outcomes.
+
+    Parameters
+    ----------
+    level : float
+        The confidence level, like 0.975. Level 0 gives the expectation.
+    """
+
+    level: float
+
+    homogeneous = True
+    piecewise_linear = True
+
+    def __post_init__(self) -> None:
+        self._store(level=checks.level(self.level, zero=True))
+
+    @property
+    def strictly_increasing(self) -> bool:
+        return self.level == 0
+
+    def value(self, losses: Array, p: Array) -> float:
+        edge = quantile(losses, p, self.level)
+        return edge + float(p @ np.maximum(losses - edge, 0)) / (1 - self.level)
+
+    def density(self, losses: Array, p: Array) -> Array:
+        edge = quantile(losses, p, self.level)
+        tolerance = tie_tolerance(losses, edge)
+        density = (losses > edge + tolerance) / (1 - self.level)
+        tied = np.abs(losses - edge) <= tolerance
+        left_over = 1 - p @ density
+        if left_over > 1e-13:
+            density[tied] = min(left_over / p[tied].sum(), 1 / (1 - self.level))
+        return density
+
+    def form(self, losses: cp.Expression, p: Array, scale: float) -> Form:
+        if self.level == 0:
+            return Form(p @ losses)
+        edge = cp.Variable()
+        return Form(edge + (p / (1 - self.level)) @ cp.pos(losses - edge))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spectral(RiskMeasure):
+    """ρ(L) = Σ_k w_k ES_{level_k}(L): a mixture of expected shortfalls.
+
+    Parameters
+    ----------
+    levels : sequence of float
+        The confidence levels, each in [0, 1). Level 0 stands for the expectation.
+    weights : sequence of float
+        The weights w_k ≥ 0, one a level, summing to 1.
+    """
+
+    levels: Any
+    weights: Any
+
+    homogeneous = True
+    piecewise_linear = True
+
+    def __post_init__(self) -> None:
+        levels = np.atleast_1d(checks.floats(self.levels, "levels"))
+        weights = np.atleast_1d(labels.parameter(checks.floats(self.weights, "weights"), "weights"))
+        if levels.shape != weights.shape:
+            raise InputError(
+                f"There are {levels.size} levels and {weights.size} weights. Give one a level."
+            )
+        checks.in_range(weights, "weights", least=0)
+        self._store(
+            levels=tuple(checks.level(level, "levels", zero=True) for level in levels),
+            weights=tuple(checks.normalised(weights, "weights").tolist()),
+        )
+
+    @property
+    def strictly_increasing(self) -> bool:
+        return any(part.strictly_increasing for _, part in self._parts())
+
+    def value(self, losses: Array, p: Array) -> float:
+        return sum(weight * part.value(losses, p) for weight, part in self._parts())
+
+    def density(self, losses: Array, p: Array) -> Array:
+        return sum((w * part.density(losses, p) for w, part in self._parts()), np.zeros(len(p)))
+
+    def form(self, losses: cp.Expression, p: Array, scale: float) -> Form:
+        return Form(mixture_form(losses, p, np.array(self.levels), np.array(self.weights)))
+
+    def _parts(self) -> list[tuple[float, ExpectedShortfall]]:
+        pairs = zip(self.weights, self.levels, strict=True)
+        return [(weight, ExpectedShortfall(level)) for weight, level in pairs if weight > 0]
+
+
+def mixture_form(losses: cp.Expression, p: Array, levels: Array, weights: Array) -> cp.Expression:
+    """Return Σ_k w_k ES_{level_k}(losses) as one vectorised expression."""
+    tails = (levels > 0) & (weights > 0)
+    total = weights[levels == 0].sum() * (p @ losses)
+    if not tails.any():
+        return total
+    levels, weights = levels[tails], weights[tails]
+    edges = cp.Variable(len(levels))
+    excess = cp.pos(rows_of(losses, len(levels)) - rows_of(edges, len(p)).T)
+    return total + weights @ edges + (weights / (1 - levels)) @ excess @ p
