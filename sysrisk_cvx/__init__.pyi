@@ -9,5 +9,7 @@ from .errors import NumericalError as NumericalError
 from .errors import SysRiskError as SysRiskError
 from .errors import UnboundedError as UnboundedError
 from .scenarios import Scenarios as Scenarios
+from .studies.problem import load_problem as load_problem
+from .studies.scenario_file import read_scenarios as read_scenarios
 
 __version__: str

@@ -1,0 +1,1 @@
+"""Studies: problem files, and the tables that they name."""

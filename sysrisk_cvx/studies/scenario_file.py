@@ -1,0 +1,231 @@
+"""Scenarios from a file."""
+
+import logging
+import os
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from sysrisk_cvx import checks
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.errors import InputError
+from sysrisk_cvx.scenarios import Scenarios
+from sysrisk_cvx.studies.tables import cells, columns, reshape, sources
+from sysrisk_cvx.studies.tables.options import Label, ScenarioOptions
+from sysrisk_cvx.studies.tables.table import Table
+
+_PROBABILITY = re.compile(
+    r"(scenario )?(probabilit(y|ies|e|a)|probs?|proba|likelihood|weights?|wahrscheinlichkeit)"
+    r"( in)?( pct| percent| per cent)?"
+)
+_log = logging.getLogger("sysrisk_cvx")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Scenarios, with an account of where they came from and how they were understood."""
+
+    scenarios: Scenarios
+    source: str
+    convention: str = "loss"
+    weights: str = "equal"
+    notes: Sequence[str] = ()
+    #: Columns of the file that other arguments asked for, such as the state of each scenario.
+    extras: Mapping[Label, pd.Series] = field(default_factory=dict)
+
+
+def read_scenarios(
+    path: str | os.PathLike[str],
+    *,
+    probability_column: Label | Literal[False] | None = None,
+    convention: Literal["loss", "pnl"] = "loss",
+    **options: Any,
+) -> Scenarios:
+    """Read scenarios from a CSV, TSV, xlsx, Parquet or npy file.
+
+    The encoding, delimiter, notation of numbers, header, row labels, probabilities and totals are
+    recognised. A file that could be read in two ways raises an `InputError` that names the cell
+    and the option that settles it. What was inferred is logged to ``sysrisk_cvx`` at level INFO.
+
+    Parameters
+    ----------
+    path : str or path
+        A table of shape (scenarios, institutions). Text may be compressed by gzip, bzip2 or xz.
+    probability_column : label or False, optional
+        The column of probabilities, which sum to 1 or to 100. By default one that is called
+        ``probability`` or ``weight``, in any letter case; without one, weights are equal.
+    convention : {"loss", "pnl"}, default "loss"
+        Whether a positive number is a loss or a gain.
+
+    Other Parameters
+    ----------------
+    normalize : bool, default False
+        Divide the probabilities by their sum, whatever it is.
+    index_column : label or False, optional
+        The column that labels the scenarios; False if none does.
+    columns, ignore_columns : list of labels, optional
+        The only columns to take as institutions, or columns to leave out.
+    totals : {"drop", "keep"}, optional
+        What to do with rows and columns that look like totals.
+    layout : {"wide", "transposed", "long"}, optional
+        One row a scenario, one row an institution, or one row for each pair.
+    institution_column, value_column : label, optional
+        With `index_column`, the three columns of a long table.
+    fill : float, optional
+        The value for pairs that a long table leaves out.
+    header_row : int or False, optional
+        The row of column names, counted from 1; False if there is none.
+    skip_rows : list of int, optional
+        Rows to leave out, counted from 1.
+    sheet, encoding, delimiter, decimal, date_format : str, optional
+        For example ``"Losses"``, ``"cp1250"``, ``";"``, ``","`` and ``"%d/%m/%Y"``.
+
+    Returns
+    -------
+    Scenarios
+        Losses, positive for a loss. Labels that are all integers or all dates get that type.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must name a file, not {checks.show(path)}.")
+    given = {"probability_column": probability_column, "convention": convention, **options}
+    lists = {key: list(v) for key, v in given.items() if isinstance(v, tuple | range | pd.Index)}
+    reading = read(Path(path), ScenarioOptions.checked(given | lists, "read_scenarios"))
+    _log.info("%s: %s", path, "; ".join([f"weights: {reading.weights}", *reading.notes]))
+    return reading.scenarios
+
+
+def read(
+    path: Path,
+    options: ScenarioOptions,
+    extras: Collection[Label] = (),
+    if_present: Collection[str] = (),
+) -> Reading:
+    """Read scenarios, and the `extras` columns beside them.
+
+    The options in `if_present` name columns that the file is allowed to lack.
+    """
+    path = path.expanduser()
+    with sources.reading(path):
+        table = sources.open_table(path, options)
+        if options.layout == "transposed":
+            table = reshape.arranged(table, options)[0]
+        options = _without_absent(table, options, if_present)
+        if options.layout != "transposed":
+            table, options = reshape.arranged(table, options, _reserved(table, options, extras))
+        weights = _probability_column(table, options)
+        roles = columns.assign(table, options, _reserved(table, options, extras))
+        if options.layout is None:
+            _refuse_other_layouts(table, roles)
+        frame = columns.numeric_frame(table, roles, options)
+        if weights is None and options.probability_column is None and not options.columns:
+            _refuse_unnamed_probabilities(table, roles.data)
+        p, account = (None, "equal") if weights is None else _weights(table, weights, options)
+        build = Scenarios.from_pnl if options.convention == "pnl" else Scenarios
+        beside = {
+            name: pd.Series(columns.values(table, table.find(name, "column")), frame.index)
+            for name in extras
+        }
+        return Reading(build(frame, p), str(path), options.convention, account, table.notes, beside)
+
+
+def _without_absent(
+    table: Table, options: ScenarioOptions, keys: Collection[str]
+) -> ScenarioOptions:
+    changes: dict[str, Any] = {}
+    for key in keys:
+        value = getattr(options, key)
+        if isinstance(value, list):
+            changes[key] = [name for name in value if table.matches(name)]
+        elif value is not None and not table.matches(value):
+            changes[key] = None
+    return options.model_copy(update=changes)
+
+
+def _reserved(table: Table, options: ScenarioOptions, extras: Collection[Label]) -> list[int]:
+    weights = _probability_column(table, options)
+    wanted = [table.find(name, "column") for name in extras]
+    return sorted({*wanted, *([] if weights is None else [weights])})
+
+
+def _probability_column(table: Table, options: ScenarioOptions) -> int | None:
+    if options.probability_column is False:
+        return None
+    if options.probability_column is not None:
+        return table.find(options.probability_column, "probability_column")
+    claimed = [*(options.columns or ()), *options.ignore_columns]
+    taken = {j for name in claimed for j in table.matches(name)}
+    found = [
+        j
+        for j, name in enumerate(map(cells.key, table.names))
+        if j not in taken
+        and (_PROBABILITY.fullmatch(name) or (name == "p" and _sums_to(table.lenient(j), 1, 100)))
+    ]
+    if len(found) > 1:
+        raise InputError(
+            f"The columns {checks.listing(table.names[j] for j in found)} could each hold the "
+            "probabilities. Name one in probability_column, and the rest in ignore_columns."
+        )
+    return found[0] if found else None
+
+
+def _sums_to(values: Array, *totals: float) -> bool:
+    return bool(values.min() >= 0 and any(abs(values.sum() / t - 1) < 2e-3 for t in totals))
+
+
+def _weights(table: Table, column: int, options: ScenarioOptions) -> tuple[Array, str]:
+    p, account = table.numbers(column), table.column_name(column)
+    if p.min() < 0:
+        raise InputError(
+            f"The probability in {table.where(int(p.argmin()), column)} is negative: {p.min():g}. "
+            "Correct the cell."
+        )
+    total = p.sum()
+    if abs(total - 1) <= checks.SUM_TOLERANCE:
+        return p, account
+    if abs(total / 100 - 1) <= checks.SUM_TOLERANCE:
+        return p / total, f"{account}, in percent"
+    if options.normalize and total > 0:
+        return p / total, f"{account}, divided by its sum {total:.12g}"
+    raise InputError(
+        f"The probabilities in {account} sum to {total:.12g}, not to 1 or 100%. "
+        "If they are rounded or relative weights, set normalize = true."
+    )
+
+
+def _refuse_unnamed_probabilities(table: Table, data: list[int]) -> None:
+    for j in data if len(data) > 1 and len(table) > 1 else ():
+        values = table.columns[j]
+        percent = "%" in table.names[j] and _sums_to(values, 100)
+        if percent or (_sums_to(values, 1) and np.count_nonzero(values) > 1):
+            raise InputError(
+                f"The {table.column_name(j)} adds up like probabilities. Set probability_column = "
+                f'"{table.names[j]}" if it holds them, or probability_column = false if not.'
+            )
+
+
+def _refuse_other_layouts(table: Table, roles: columns.Roles) -> None:
+    """Refuse a table that would pass as wide, but has the marks of another layout."""
+    tags = [[cells.text(cell) for cell in table.columns[j][:10_000]] for j in roles.tags]
+    by_firm = [columns.INSTITUTION.fullmatch(cells.key(name)) for name in table.names]
+    repeats = [len(set(words)) < len(words) for words in tags]
+    pairs = len(tags) > 1 and all(repeats) and len(roles.data) == 1
+    if pairs or (any(by_firm[j] for j in (*roles.tags, *roles.data[:-1])) and any(repeats[:1])):
+        guess = "long"
+    elif (
+        all(cells.is_date(table.names[j]) for j in roles.data[:5] or [0])
+        or any(by_firm[j] for j in roles.tags)
+        or any(_PROBABILITY.fullmatch(cells.key(word)) for words in tags for word in words[:500])
+    ):
+        guess = "transposed"
+    else:
+        return
+    each = "institution" if guess == "transposed" else "pair of scenario and institution"
+    raise InputError(
+        f"The table with the columns {checks.listing(table.names, 4)} seems to have one row for "
+        f'each {each}. Set layout = "{guess}" if so, or layout = "wide" if rows are scenarios.'
+    )
