@@ -1,5 +1,6 @@
 from . import aggregation as aggregation
 from . import allocation as allocation
+from . import dependence as dependence
 from . import distributions as distributions
 from . import loss as loss
 from . import risk as risk
