@@ -1,0 +1,149 @@
+"""Rules that add stand-alone capitals up to one figure (QRM, sections 8.4.1 and 8.4.2)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sysrisk_cvx import checks, labels
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.errors import InputError
+from sysrisk_cvx.labels import PerInstitution
+
+
+@dataclass(frozen=True, eq=False)
+class Capital:
+    """An aggregate capital and its Euler split.
+
+    Attributes
+    ----------
+    risk : float
+    allocation : Series
+        Each part times the derivative of `risk` in that part. It sums to `risk`.
+    stand_alone : Series
+        The capital of each part on its own.
+    """
+
+    risk: float
+    allocation: pd.Series
+    stand_alone: pd.Series
+
+    @property
+    def diversification(self) -> float:
+        """The sum of the stand-alone capitals, less `risk`."""
+        return float(self.stand_alone.sum()) - self.risk
+
+
+def simple_sum(capitals: PerInstitution) -> Capital:
+    """Return EC = Σ EC_j for a sequence, dict or Series of capitals."""
+    amounts = _series(capitals, "capitals")
+    return capital(float(amounts.sum()), amounts.to_numpy(), amounts.to_numpy(), amounts.index)
+
+
+def correlation_sum(capitals: PerInstitution, correlation: Any) -> Capital:
+    """Return EC = √(Σ_ij ρ_ij EC_i EC_j), with the split EC_i Σ_j ρ_ij EC_j / EC.
+
+    This is exact for the mean-adjusted VaR or ES of elliptical losses.
+
+    Parameters
+    ----------
+    capitals : sequence, dict or Series
+        The stand-alone capitals. One from `stress_capitals` is negative where the stress is a gain.
+    correlation : float, DataFrame or array of shape (parts, parts)
+        Positive semi-definite; a number holds for every pair.
+    """
+    amounts = _series(capitals, "capitals")
+    if np.isscalar(correlation):
+        correlation = np.where(np.eye(len(amounts)), 1, checks.number(correlation, "correlation"))
+    rho = semidefinite(correlation, "correlation")
+    if not np.allclose(np.diag(rho), 1, rtol=0, atol=checks.SUM_TOLERANCE):
+        raise InputError(
+            "correlation must have 1 on its diagonal. For a covariance use Elliptical."
+        )
+    if isinstance(rho.columns, pd.RangeIndex):
+        index = amounts.index if len(amounts) == len(rho) else rho.columns
+        values = labels.align(amounts.to_numpy(), index, "capitals")
+    else:
+        index = rho.columns
+        values = labels.align(labels.parameter(capitals, "capitals"), index, "capitals")
+    total, gradient = norm_and_gradient(rho.to_numpy(), values)
+    return capital(total, values * gradient, np.abs(values), index)
+
+
+def stress_capitals(
+    loss: "Callable[[pd.Series], float] | PerInstitution",
+    stresses: PerInstitution,
+    mean: PerInstitution = 0.0,
+) -> pd.Series:
+    """Return EC_j = L(k_j e_j) - L(E[X_j] e_j): the loss from stressing one factor at a time.
+
+    Signs are kept, so that `correlation_sum` with the factors' correlations counts hedges.
+
+    Parameters
+    ----------
+    loss : callable, or float, sequence, dict or Series
+        The loss L as a function of a Series of factor changes, or the weights of a linear loss.
+    stresses : sequence, dict or Series
+        The stress k_j of each factor, such as its VaR.
+    mean : float, sequence, dict or Series
+        The expected change of each factor.
+    """
+    shocks = _series(stresses, "stresses")
+    index = shocks.index
+    means = labels.align(labels.parameter(mean, "mean"), index, "mean")
+    if not callable(loss):
+        weights = labels.align(labels.parameter(loss, "loss"), index, "loss")
+        return ((shocks - means) * weights).rename("capital")
+    stressed, expected = (
+        np.array([checks.number(loss(pd.Series(row, index)), "The value of loss") for row in rows])
+        for rows in (np.diag(shocks), np.diag(means))
+    )
+    return pd.Series(stressed - expected, index, name="capital")
+
+
+def capital(risk: float, allocation: Array, stand_alone: Array, index: pd.Index) -> Capital:
+    """Label the parts of a `Capital`."""
+    split = pd.Series(allocation, index, name="allocation")
+    return Capital(risk, split, pd.Series(stand_alone, index, name="stand_alone"))
+
+
+def norm_and_gradient(matrix: Array, weights: Array) -> tuple[float, Array]:
+    """Return √(wᵀ M w) and its gradient, which is taken to be 0 at a perfect hedge."""
+    pull = matrix @ weights
+    square = float(weights @ pull)
+    if square <= 1e-15 * (weights**2 @ np.diag(matrix)):
+        return 0.0, np.zeros_like(pull)
+    return square**0.5, pull / square**0.5
+
+
+def semidefinite(matrix: Any, name: str) -> pd.DataFrame:
+    """Return a symmetric, positive semi-definite matrix, with its columns' labels on the rows."""
+    if isinstance(matrix, dict | pd.DataFrame):
+        matrix = pd.DataFrame(matrix)
+        labels.require_unique(matrix.columns, name)
+        if not isinstance(matrix.index, pd.RangeIndex) and len(matrix) == matrix.shape[1]:
+            labels.require_unique(matrix.index, name)
+            matrix = matrix.iloc[labels.positions(matrix.columns, matrix.index, name)]
+    values = checks.floats(matrix, name)
+    if values.ndim != 2 or not 0 < len(values) == values.shape[1] or not np.isfinite(values).all():
+        raise InputError(f"{name} must be a square matrix of finite numbers, with labels as index.")
+    scale = np.sqrt(np.abs(np.diag(values)))
+    scaled = values / np.outer(*[np.where(scale > 0, scale, 1)] * 2)
+    if not np.allclose(scaled, scaled.T, rtol=0, atol=1e-10):
+        raise InputError(f"{name} must be symmetric. Fill in both of its triangles alike.")
+    if np.linalg.eigvalsh(scaled).min() < -1e-10 or values[scale == 0].any():
+        raise InputError(
+            f"{name} is not positive semi-definite, so no losses can have it: its smallest "
+            f"eigenvalue is {np.linalg.eigvalsh(values).min():.6g}. Shrink it towards its diagonal."
+        )
+    index = getattr(matrix, "columns", None)
+    return pd.DataFrame((values + values.T) / 2, index, index)
+
+
+def _series(values: Any, name: str) -> pd.Series:
+    checked = labels.parameter(values, name)
+    if isinstance(checked, float) or not len(checked):
+        raise InputError(f"{name} must be a list, dict or Series with at least one number.")
+    return pd.Series(checked)

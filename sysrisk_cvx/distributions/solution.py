@@ -1,0 +1,34 @@
+"""What the schemes that need no scenarios return."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from sysrisk_cvx.checks import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The least total injection with E[Λ(X - Y)] ≤ bound, for a law of the losses X.
+
+    Attributes
+    ----------
+    risk : float
+        The total injection R(X).
+    allocation : Series
+        The capital of each institution. It sums to `risk`.
+    shadow_price : float
+        The change in `risk` per unit of the bound: minus the Lagrange multiplier.
+    """
+
+    risk: float
+    allocation: pd.Series
+    shadow_price: float
+
+
+def shared_fields(
+    capital: Array, labels: pd.Index, multiplier: float
+) -> tuple[float, pd.Series, float]:
+    """Return the three fields of a `Solution`."""
+    allocation = pd.Series(capital, index=labels, name="allocation")
+    return float(capital.sum()), allocation, -float(multiplier)
