@@ -1,7 +1,7 @@
 """Carrying out the plan of a problem file: reading its tables and making its blocks."""
 
 import datetime as dt
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -66,13 +66,14 @@ class Builder:
             value, notes = read_reference(self.path(reference.file), reference)
             self._note(reference.file, value.shape, notes)
             return value
-        if self.reading is None or reference.column not in self.reading.extras:
+        extras: Mapping[Any, pd.Series] = self.reading.extras if self.reading else {}
+        if reference.column not in extras:
             raise InputError(
                 f"column = {reference.column!r} refers to the scenario file, but the scenarios "
                 'are not read from one. Add file = "...".'
             )
         self.notes.append(f"column {reference.column!r} is an argument, not an institution")
-        return self.reading.extras[reference.column]
+        return extras[reference.column]
 
     def _note(self, name: str, shape: tuple[int, ...], notes: list[str]) -> None:
         size = " by ".join(f"{n:,}" for n in shape)

@@ -227,5 +227,6 @@ def _refuse_other_layouts(table: Table, roles: columns.Roles) -> None:
     each = "institution" if guess == "transposed" else "pair of scenario and institution"
     raise InputError(
         f"The table with the columns {checks.listing(table.names, 4)} seems to have one row for "
-        f'each {each}. Set layout = "{guess}" if so, or layout = "wide" if rows are scenarios.'
+        f'each {each}. Set layout = "{guess}" if so, or layout = "wide" if rows are scenarios '
+        "(with index_column = false if no column labels them)."
     )

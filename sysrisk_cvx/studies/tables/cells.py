@@ -35,6 +35,7 @@ _MISSING = re.compile(
 )
 _AMOUNT = re.compile(
     r"[-−+(<>~≈]*([A-Z]{3} |[A-Z]{0,2}[$€£¥] ?)?[-−]?\d[\d.,' ]*\)? ?([^\W\d]{0,8}|[*%$€£¥]+)\)?"
+    r"|[-−+]?\d[\d_.,]*|\D*\d+[.,]\d+\D*"
 )
 _INTEGER = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
 _DATE = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}\b.*|[A-Za-z]{3,9} \d\d?, \d{4}")
@@ -110,7 +111,8 @@ def is_date(cell: Any) -> bool:
 
 def is_amount(cell: Any) -> bool:
     """Return whether a cell is meant as a number, even one like ``12 USD`` that is not read."""
-    return is_number(cell) or (bool(_AMOUNT.fullmatch(text(cell))) and not is_date(cell))
+    word = text(cell)
+    return is_number(cell) or (bool(_AMOUNT.fullmatch(word)) and not is_date(word))
 
 
 @dataclass
@@ -127,7 +129,7 @@ class Notation:
             return
         votes: Counter[str] = Counter()
         for cell in cells:
-            if isinstance(cell, str) and ("." in cell or "," in cell):
+            if isinstance(cell, str) and ("." in cell or "," in cell or not cell.isascii()):
                 marks = [mark for mark in ".," if parse(cell, mark) is not None]
                 if len(marks) == 1:
                     votes[marks[0]] += 1

@@ -1,6 +1,7 @@
 """The file formats. Each is known by its first bytes, whatever the file is called."""
 
 import importlib
+import itertools
 import lzma
 import warnings
 import zipfile
@@ -11,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from sysrisk_cvx import checks
 from sysrisk_cvx.errors import InputError
+from sysrisk_cvx.studies.tables import cells
 from sysrisk_cvx.studies.tables.cells import Notation
 from sysrisk_cvx.studies.tables.header import collect
 from sysrisk_cvx.studies.tables.options import FileOptions
@@ -97,11 +98,18 @@ def _sheet(book: Any, name: str | None) -> Any:
         if sheet.sheet_state == "visible"
         and any(cell is not None for row in sheet.values for cell in row)
     ]
+    filled = [title for title in filled if _has_figures(sheets[title])] or filled
     if len(filled) > 1:
         raise InputError(
             f'The workbook has the sheets {checks.listing(filled)}. Choose one: sheet = "..."'
         )
     return sheets[filled[0]] if filled else book.worksheets[0]
+
+
+def _has_figures(sheet: Any) -> bool:
+    """Tell a table from a page of remarks, on which a lone number may stand."""
+    rows = (row for row in sheet.values if any(map(cells.is_number, row)))
+    return sum(cells.is_number(cell) for row in itertools.islice(rows, 2) for cell in row) > 1
 
 
 def _parquet(path: Path, options: FileOptions) -> Table:
@@ -122,7 +130,7 @@ def _parquet(path: Path, options: FileOptions) -> Table:
             if str(column.type).startswith("decimal"):
                 column = column.cast("float64")
             names.append("" if name in stored and name.startswith("__index") else name.strip())
-            columns.append(pd.Series(column.to_pandas()).to_numpy())
+            columns.append(column.to_pandas().to_numpy(copy=True))  # Arrow can reuse its buffer
     return _typed(names, columns, options, named=True)
 
 

@@ -127,14 +127,14 @@ class Table:
                 f"The value in {where} is {kind}{f' ({word})' if word else ''}. "
                 f"Fill in a finite number, or leave it out{skip}."
             )
-        if cells.is_number(cell) and not mark:
+        if not mark and None not in (cells.parse(cell, "."), cells.parse(cell, ",")):
             return (
                 f"{word!r} in {where} could be {cells.parse(cell, '.'):g} or "
                 f'{cells.parse(cell, ","):g}. Set decimal = "." or decimal = "," to say which.'
             )
         if cells.is_number(cell):
             return (
-                f'{word!r} in {where} does not fit the decimal mark "{mark}". '
+                f"{word!r} in {where} does not fit the decimal mark {mark or '.'!r}. "
                 "Correct the cell, or set decimal to the other mark."
             )
         return (

@@ -44,13 +44,13 @@ def drop_rows(table: Table, data: list[int], tags: list[int], policy: str | None
         label = cells.text(table.columns[tags[0]][last]) if tags else ""
         # In a short table of named scenarios, "both fail" may well be the sum of the others.
         telling = last >= 8 or not label
-        if telling and all(_row_is_sum(table, j, last, [last], True) for j in data):
-            if any(table.lenient(j)[last] for j in data):
-                if policy is None:
-                    raise InputError(
-                        f"The last {table.row_name(last)} is the sum of the others. {_CHOICE}"
-                    )
-                named = {last: label}
+        adds_up = telling and all(_row_is_sum(table, j, last, [last], True) for j in data)
+        if adds_up and any(table.lenient(j)[last] for j in data):
+            if policy is None:
+                raise InputError(
+                    f"The last one, {table.row_name(last)}, is the sum of the others. {_CHOICE}"
+                )
+            named = {last: label}
     for i, label in named.items():
         if policy is None and not all(_row_is_sum(table, j, i, list(named), False) for j in data):
             raise InputError(
