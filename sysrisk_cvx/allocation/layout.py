@@ -98,7 +98,7 @@ class Layout:
             with suppress(InputError):  # then it is written for a table
                 found = _call(self.constraints, splits[0], "constraints")
         if found is None:
-            found = _call(self.constraints, self._table(splits, rows), "constraints")
+            found = _call(self.constraints, self.table(splits, rows), "constraints")
         found = list(found) if isinstance(found, list | tuple) else [found]
         for number, constraint in enumerate(found):
             if not isinstance(constraint, cp.Constraint):
@@ -113,7 +113,8 @@ class Layout:
                 raise InputError(f"constraints[{number}] has integer variables, so is not convex.")
         return found
 
-    def _table(self, splits: cp.Expression, rows: int) -> cp.Expression:
+    def table(self, splits: cp.Expression, rows: int) -> cp.Expression:
+        """Return the injections of each scenario, given cvxpy splits of each state."""
         if self.states is None:
             return splits
         return rows_of(splits[0], rows) if splits.shape[0] == 1 else splits[self.states]

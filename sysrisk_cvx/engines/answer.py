@@ -1,0 +1,64 @@
+"""What an engine hands over for certification."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.engines.model import InjectModel
+
+
+class Rows(NamedTuple):
+    """Some rows of the scenario-sized tables: Y, ξ and ν."""
+
+    injections: Array
+    densities: Array
+    budget_densities: Array
+
+
+class Prices(NamedTuple):
+    """The change in risk per unit of each limit."""
+
+    acceptance: float
+    lower: Array
+    upper: Array
+    constraints: dict[int, float]
+
+    def named(self, model: InjectModel) -> dict[str, float]:
+        """Return the prices of the limits that exist, under their public names."""
+        named = {"acceptance": self.acceptance}
+        for side in ("lower", "upper"):
+            for i in np.flatnonzero(np.isfinite(getattr(model.layout, side))):
+                named[f"{side}[{model.scenarios.institutions[i]}]"] = getattr(self, side)[i]
+        return named | {f"constraints[{k}]": price for k, price in self.constraints.items()}
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A candidate solution of a first-inject model.
+
+    Attributes
+    ----------
+    budgets, prices
+        The primal budgets and the multipliers of the limits.
+    rows
+        Gives the tables for a slice of scenarios, so that none need be held whole.
+    penalty
+        α as the multipliers give it; the dual value is Σ E[ξ X] - α.
+    doubt
+        How much the multipliers' failure to be exactly feasible could take off the dual value.
+    unit, scale
+        The sizes against which errors in money and in the system loss are measured.
+    """
+
+    budgets: Array
+    prices: Prices
+    rows: Callable[[slice], Rows]
+    penalty: float
+    doubt: float
+    unit: float
+    scale: float
+    method: str
+    solver: str

@@ -1,0 +1,134 @@
+"""The check that stands between an engine's answer and the user."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.engines.answer import Answer
+from sysrisk_cvx.engines.cones import StandardForm, clarabel_solve
+from sysrisk_cvx.engines.model import InjectModel
+from sysrisk_cvx.engines.passes import over_rows
+
+#: The largest gap and violation with which an answer is returned.
+TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """The evidence that a result is right.
+
+    Attributes
+    ----------
+    gap : float
+        The distance between the risk and the dual value Σ E[ξ X] - α that the multipliers give,
+        plus what their residuals could hide, relative to the larger of the risk and the size of
+        the losses.
+    violation : float
+        The largest breach of the acceptance bound, a limit or a budget equation by the returned
+        injections, evaluated in NumPy and relative to the size of the losses.
+    method : str
+        ``"conic"``, ``"decomposition"``, or ``"direct"`` if nothing had to be optimised.
+    solver : str
+        The solver whose answer was certified.
+    """
+
+    gap: float
+    violation: float
+    method: str
+    solver: str
+
+    @property
+    def passed(self) -> bool:
+        """Whether gap and violation are both at most 1e-6, as they are in every result."""
+        return bool(self.gap <= TOLERANCE and self.violation <= TOLERANCE)
+
+
+class Audit(NamedTuple):
+    """The figures that follow from an answer's tables, with their certificate."""
+
+    risk: float
+    allocation: Array
+    exposure: float
+    certificate: Certificate
+
+
+def audit(model: InjectModel, answer: Answer) -> Audit:
+    """Recompute everything that can be from the answer's tables, and compare."""
+    layout, x, p, budgets = model.layout, model.x, model.p, answer.budgets
+    system = np.empty(len(p))
+
+    def measure(rows: slice) -> tuple[Array, float, float]:
+        y, xi, nu = answer.rows(rows)
+        system[rows] = model.aggregation.value(x[rows] - y)
+        if layout.deterministic and np.all(y == y[0]):  # the common case, at a third of the cost
+            y, shares = y[:1], y[0] * (p[rows] @ nu)[layout.group_of]
+        else:
+            shares = p[rows] @ (nu[:, layout.group_of] * y)
+        spent = np.abs(y @ layout.membership - budgets).max()
+        breach = np.max([spent, np.max(layout.lower - y), np.max(y - layout.upper)])
+        return shares, float(p[rows] @ np.einsum("si,si->s", xi, x[rows])), breach
+
+    shares, exposures, breaches = zip(*over_rows(measure, x.shape), strict=True)
+    allocation, exposure = np.sum(shares, axis=0), float(np.sum(exposures))
+    risk, excess = layout.cost_of(budgets), model.rate(system) - model.bound
+
+    size = max(abs(risk), price_level(model, budgets, answer.unit) * answer.unit)
+    size = max(size, 1e-7 * abs(exposure))  # the rounding of a difference of large numbers
+    slackness = abs(answer.prices.acceptance * excess)
+    gap = (abs(risk - (exposure - answer.penalty)) + answer.doubt + slackness) / size
+    capital = max(answer.unit, np.abs(budgets).max())
+    violation = np.max(
+        [
+            0.0,
+            excess / answer.scale,
+            np.max(breaches) / answer.unit,
+            np.abs(allocation @ layout.membership - budgets).max() / capital,
+            _constraint_violation(model, answer),
+        ]
+    )
+    certificate = Certificate(float(gap), float(violation), answer.method, answer.solver)
+    return Audit(risk, allocation, exposure, certificate)
+
+
+def price_level(model: InjectModel, budgets: Array, unit: float) -> float:
+    """Return the typical cost of a unit of capital near these budgets."""
+    layout = model.layout
+    if not callable(layout.cost):
+        return float(layout.cost.mean())
+    moves = [layout.cost_of(budgets + sign * unit) - layout.cost_of(budgets) for sign in (1, -1)]
+    return max((abs(m) for m in moves if np.isfinite(m)), default=0) / (unit * len(budgets)) or 1.0
+
+
+def _constraint_violation(model: InjectModel, answer: Answer) -> float:
+    """Return the largest breach of a user's constraint, relative to the size of its terms."""
+    layout = model.layout
+    if layout.constraints is None:
+        return 0.0
+    if layout.deterministic:
+        splits = answer.rows(slice(0, 1)).injections
+    else:
+        first_rows = np.unique(model.states, return_index=True)[1]
+        splits = answer.rows(slice(None)).injections[first_rows]
+    here = layout.user_constraints(cp.Constant(splits), len(model.p))
+    moved = splits + answer.unit * np.linspace(0.5, 1.5, splits.shape[1])
+    nearby = layout.user_constraints(cp.Constant(moved), len(model.p))
+    if any(constraint.variables() for constraint in here):
+        return _distance_from_constraints(model, splits, answer.unit)
+    worst = 0.0
+    for constraint, other in zip(here, nearby, strict=True):
+        terms = np.concatenate([np.ravel(side.value) for side in constraint.args + other.args])
+        size = np.abs(terms[np.isfinite(terms)]).max(initial=0) or 1.0
+        worst = np.max([worst, np.max(constraint.violation()) / size])
+    return float(worst)
+
+
+def _distance_from_constraints(model: InjectModel, splits: Array, unit: float) -> float:
+    """Return how far the splits are from constraints that have variables of their own."""
+    move = cp.Variable(splits.shape)
+    constraints = model.layout.user_constraints(splits + unit * move, len(model.p))
+    form = StandardForm(cp.Problem(cp.Minimize(cp.max(cp.abs(move))), constraints), [move])
+    point = clarabel_solve(form.data)
+    return np.abs(form.value_of(point, move)).max() if point.status == "solved" else np.inf

@@ -1,0 +1,23 @@
+"""Cone programs in standard form, solved accurately and with a choice among optimal points.
+
+Nothing in this package knows about risk.
+"""
+
+from sysrisk_cvx.engines.cones.data import ConeData, Point
+from sysrisk_cvx.engines.cones.faces import Target, settle_dual, settle_primal
+from sysrisk_cvx.engines.cones.polish import polish
+from sysrisk_cvx.engines.cones.solvers import Attempt, attempts, clarabel_solve
+from sysrisk_cvx.engines.cones.standard import StandardForm
+
+__all__ = [
+    "Attempt",
+    "ConeData",
+    "Point",
+    "StandardForm",
+    "Target",
+    "attempts",
+    "clarabel_solve",
+    "polish",
+    "settle_dual",
+    "settle_primal",
+]

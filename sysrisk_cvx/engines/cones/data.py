@@ -1,0 +1,107 @@
+"""The data of a cone program, and a primal-dual point."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sysrisk_cvx.checks import Array, Indices, Mask
+
+
+class Cone(NamedTuple):
+    """A curved cone: "soc", "exp", "psd", "power" or "powers", with its rows and parameter."""
+
+    kind: str
+    size: int
+    parameter: Any = None
+
+
+class Point(NamedTuple):
+    """Primal and dual values. The status is "solved", "infeasible", "unbounded" or "failed"."""
+
+    x: Array
+    z: Array
+    status: str = "solved"
+
+
+@dataclass(frozen=True, eq=False)
+class ConeData:
+    """Minimise ½ xᵀPx + cᵀx subject to b - Ax ∈ K.
+
+    K consists of `zero` equations, then `nonnegative` inequalities, then the curved `cones`.
+    """
+
+    P: sparse.csr_array
+    c: Array
+    A: sparse.csr_array
+    b: Array
+    zero: int
+    nonnegative: int
+    cones: tuple[Cone, ...] = ()
+
+    @property
+    def linear(self) -> int:
+        """The number of rows before the curved cones."""
+        return self.zero + self.nonnegative
+
+    @cached_property
+    def sizes(self) -> Indices:
+        """The number of rows of each curved cone."""
+        return np.array([cone.size for cone in self.cones], dtype=np.intp)
+
+    @cached_property
+    def starts(self) -> Indices:
+        """The first row of each curved cone."""
+        return self.linear + np.cumsum(self.sizes) - self.sizes
+
+    @cached_property
+    def owner(self) -> Indices:
+        """The cone of each curved row."""
+        return np.repeat(np.arange(len(self.cones)), self.sizes)
+
+    def of_kind(self, kind: str) -> Mask:
+        """Return which curved cones are of this kind."""
+        return np.array([cone.kind == kind for cone in self.cones], dtype=bool)
+
+    def rows_of(self, chosen: Mask) -> Indices:
+        """Return the rows of the chosen curved cones."""
+        return self.linear + np.flatnonzero(chosen[self.owner])
+
+    def chosen(self, chosen: Mask) -> tuple[Cone, ...]:
+        """Return the chosen curved cones."""
+        return tuple(self.cones[k] for k in np.flatnonzero(chosen))
+
+    def per_cone(self, values: Array) -> Array:
+        """Sum one value a row over each curved cone."""
+        return np.bincount(self.owner, values[self.linear :], len(self.cones)).astype(float)
+
+    def by_cone(self, values: Array, chosen: Mask) -> sparse.csr_array:
+        """Return a matrix with a row for each chosen cone, holding that cone's values."""
+        rows = self.rows_of(chosen)
+        pointers = np.append(0, np.cumsum(self.sizes[chosen]))
+        return sparse.csr_array((values[rows], rows, pointers), (len(pointers) - 1, len(self.b)))
+
+    def dual_value(self, point: Point) -> float:
+        """Return the objective of the dual program."""
+        return float(-self.b @ point.z - point.x @ (self.P @ point.x) / 2)
+
+    def dual_doubt(self, point: Point) -> float:
+        """Return how far the dual value could be above the optimum, for want of feasibility."""
+        residual = self.P @ point.x + self.c + self.A.T @ point.z
+        negative = np.minimum(point.z[self.zero : self.linear], 0)
+        return float(np.abs(residual) @ np.maximum(np.abs(point.x), 1) - negative.sum())
+
+
+def selector(rows: Indices, count: int) -> sparse.csr_array:
+    """Return the matrix that picks these entries from a vector of length `count`."""
+    return sparse.csr_array(
+        (np.ones(len(rows)), rows, np.arange(len(rows) + 1)), (len(rows), count)
+    )
+
+
+def diagonal(values: Array) -> sparse.csr_array:
+    """Return a sparse diagonal matrix."""
+    count = len(values)
+    return sparse.csr_array((values, np.arange(count), np.arange(count + 1)), (count, count))

@@ -1,0 +1,160 @@
+"""A choice among optimal points that does not depend on the solver.
+
+Any optimal multipliers describe all optimal primal points: those for which each slack stays in the
+face of its cone that the multiplier exposes. The same holds the other way round. Minimising a sum
+of squares over such a face needs no "within ε of the optimum", which would cost √ε of accuracy.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sysrisk_cvx.checks import Array, Indices, Mask
+from sysrisk_cvx.engines.cones.data import Cone, ConeData, Point, diagonal, selector
+from sysrisk_cvx.engines.cones.polish import APEX, polish
+from sysrisk_cvx.engines.cones.solvers import attempts
+from sysrisk_cvx.errors import NumericalError
+
+_NOISE = 1e-8  # a slack or a scaled multiplier below this counts as 0
+_USABLE = 1e-7  # the largest optimality error of a choice
+
+
+class Target(NamedTuple):
+    """Minimise Σ weights · (v[entries] - goal)², then hold the entries in `hold` (default: all)."""
+
+    entries: Indices
+    goal: Array | float
+    weights: Array
+    hold: Mask | None = None
+
+
+def settle_primal(data: ConeData, point: Point, targets: Sequence[Target], spread: float) -> Point:
+    """Return the optimal x that meets the targets best, one after another.
+
+    `spread` is the number of rows over which a multiplier of size 1 is typically shared.
+    """
+    slack, count = data.b - data.A @ point.x, len(point.x)
+    inequalities = np.arange(data.zero, data.linear)
+    pressed = spread * point.z[inequalities] > np.maximum(slack[inequalities], _NOISE)
+    rays = _pressed_cones(data, slack, point.z, spread)
+    length = np.sqrt(data.per_cone(slack**2))
+    movable = rays & (length > APEX)
+
+    # The moves are Δx and, for each cone that must stay on its ray, the distance along it.
+    along = data.by_cone(slack, movable).T @ diagonal(1 / length[movable])
+    moves = sparse.hstack([data.A, along], format="csr")
+    width = moves.shape[1]
+    held = np.concatenate([np.arange(data.zero), inequalities[pressed], data.rows_of(rays)])
+    loose, curved = inequalities[~pressed], data.rows_of(~rays)
+    basis = selector(np.arange(count), width)
+    face = _face(
+        sparse.vstack([moves[held], data.P @ basis]),
+        sparse.vstack([moves[loose], -selector(np.arange(count, width), width), moves[curved]]),
+        np.concatenate([np.maximum(slack[loose], 0), length[movable], slack[curved]]),
+        data.chosen(~rays),
+    )
+    return point._replace(x=_settle(face, basis, point.x, targets))
+
+
+def settle_dual(data: ConeData, point: Point, targets: Sequence[Target], spread: float) -> Point:
+    """Return the optimal z that meets the targets best, one after another."""
+    slack, z, count = data.b - data.A @ point.x, point.z, len(point.z)
+    inequalities = np.arange(data.zero, data.linear)
+    tight = inequalities[slack[inequalities] < np.maximum(spread * z[inequalities], _NOISE)]
+    length, size = np.sqrt(data.per_cone(slack**2)), np.sqrt(data.per_cone(z**2))
+    exp = data.of_kind("exp")
+    apex = (exp | data.of_kind("soc")) & (length <= APEX)
+    # On the exponential cone's edge (x < 0, 0, 0) the last two multipliers are free.
+    edge = exp & ~apex
+    edge[edge] = np.abs(slack[data.starts[edge] + 1]) + np.abs(slack[data.starts[edge] + 2]) < APEX
+    rays = _pressed_cones(data, slack, z, spread) & ~apex & ~edge
+    signed = np.concatenate([tight, data.starts[edge] + 1, data.starts[edge] + 2])
+
+    basis = sparse.vstack(
+        [
+            selector(np.arange(data.zero), count),
+            selector(signed, count),
+            diagonal(1 / size[rays]) @ data.by_cone(z, rays),
+            selector(data.rows_of(apex), count),
+        ]
+    ).T.tocsr()
+    room = np.concatenate([np.maximum(z[signed], 0), size[rays]])
+    to_cone = _dual_to_primal_cone(data, apex)
+    face = _face(
+        data.A.T @ basis,
+        -sparse.vstack(
+            [selector(data.zero + np.arange(len(room)), basis.shape[1]), to_cone @ basis]
+        ),
+        np.concatenate([room, to_cone @ z]),
+        data.chosen(apex),
+    )
+    return point._replace(z=_settle(face, basis, z, targets))
+
+
+def _pressed_cones(data: ConeData, slack: Array, z: Array, spread: float) -> Mask:
+    """Return the curved cones whose multiplier exceeds their distance from the boundary."""
+    size = np.sqrt(data.per_cone(z**2))
+    return spread * size**2 > np.maximum(data.per_cone(slack * z), _NOISE * size)
+
+
+def _dual_to_primal_cone(data: ConeData, chosen: Mask) -> sparse.csr_array:
+    """Return the map that takes the chosen cones' duals onto the cones themselves.
+
+    A second-order cone is its own dual; (u, v, w) is in the dual exponential cone if and only if
+    (u - v, -u, w) is in the cone.
+    """
+    count, u = len(data.b), data.starts[chosen & data.of_kind("exp")]
+    entries = np.concatenate([u, u + 1, u + 1]), np.concatenate([u + 1, u, u + 1])
+    change = sparse.csr_array((np.full(3 * len(u), -1.0), entries), (count, count))
+    return (diagonal(np.ones(count)) + change)[data.rows_of(chosen)]
+
+
+def _face(
+    equations: sparse.csr_array, limits: sparse.csr_array, room: Array, cones: tuple[Cone, ...]
+) -> ConeData:
+    """Return the moves with ``equations @ move = 0`` and ``room - limits @ move`` in its cones."""
+    equations = sparse.csr_array(equations)
+    equations = equations[np.diff(equations.indptr) > 0]
+    zero, width = equations.shape
+    return ConeData(
+        diagonal(np.zeros(width)),
+        np.zeros(width),
+        sparse.vstack([equations, limits], format="csr"),
+        np.append(np.zeros(zero), room),
+        zero,
+        len(room) - sum(cone.size for cone in cones),
+        cones,
+    )
+
+
+def _settle(
+    face: ConeData, basis: sparse.csr_array, vector: Array, targets: Sequence[Target]
+) -> Array:
+    for entries, goal, weights, hold in targets:
+        image = basis[entries]
+        if not image.nnz:
+            continue
+        pull = image.T @ diagonal(weights / weights.sum() * np.sqrt(len(weights)))
+        move = _solve(replace(face, P=pull @ image, c=pull @ (vector[entries] - goal)))
+        vector = vector + basis @ move
+        room = (face.b - face.A @ move)[face.zero :]
+        room[: face.nonnegative] = np.maximum(room[: face.nonnegative], 0)
+        held = sparse.vstack([face.A[: face.zero], image if hold is None else image[hold]])
+        face = _face(held, face.A[face.zero :], room, face.cones)
+    return vector
+
+
+def _solve(program: ConeData) -> Array:
+    best, least = program.c, np.inf
+    for attempt in attempts(None):
+        if least <= _USABLE or attempt.solver != "CLARABEL":
+            break
+        point, error = polish(program, attempt.solve(program))
+        if error < least:
+            best, least = point.x, error
+    if not least <= _USABLE:
+        raise NumericalError(f"the tie rule was met only to {least:.0e}")
+    return best

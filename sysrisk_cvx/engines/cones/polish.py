@@ -1,0 +1,132 @@
+"""Newton steps that take a solver's point to full accuracy.
+
+A gap of 1e-10 on a curved cone leaves the point itself uncertain in the fifth digit. Each step here
+replaces such cones by their tangents and moves their curvature into the objective. The quadratic
+program that results has only flat cones, which Clarabel solves to rounding.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sysrisk_cvx.checks import Array, Mask
+from sysrisk_cvx.engines.cones.data import ConeData, Point, diagonal, selector
+from sysrisk_cvx.engines.cones.solvers import clarabel_solve
+
+#: Nearer than this to its apex, a cone has no tangent and stays as it is.
+APEX = 1e-6
+_DAMPING = 1e-7  # keeps a step short in directions that nothing else decides
+_WIDEST = 64  # rows of a second-order cone whose dense curvature is still affordable
+_ACCURATE = 1e-10
+
+
+class _Tangents(NamedTuple):
+    """The smooth cones, each written as f(s) ≤ 0 in its slacks s."""
+
+    smooth: Mask
+    values: Array
+    normals: sparse.csr_array
+    weights: Array
+    curvature: sparse.csr_array
+
+
+def polish(data: ConeData, point: Point, steps: int = 8) -> tuple[Point, float]:
+    """Return the most accurate point that Newton steps reach, with its optimality error."""
+    if not (np.isfinite(point.x).all() and np.isfinite(point.z).all()):
+        return point, np.inf
+    tangents = _tangents(data, point)
+    best, least, stalls = point, _error(data, point, tangents), 0
+    for _ in range(steps):
+        if least < _ACCURATE or stalls > 1 or not np.isfinite(tangents.values).all():
+            break
+        point = _step(data, point, tangents)
+        if point.status in ("infeasible", "unbounded") or not np.isfinite(point.x).all():
+            break
+        tangents = _tangents(data, point)
+        error = _error(data, point, tangents)
+        stalls += not error < least / 2
+        if error < least:
+            best, least = point, error
+    return best, least
+
+
+def _step(data: ConeData, point: Point, tangents: _Tangents) -> Point:
+    kept, count = ~tangents.smooth, len(data.b)
+    rows = sparse.vstack(
+        [
+            selector(np.arange(data.linear), count),
+            -tangents.normals,
+            selector(data.rows_of(kept), count),
+        ],
+        format="csr",
+    )
+    slack = rows @ (data.b - data.A @ point.x)
+    hessian = data.P + data.A.T @ tangents.curvature @ data.A
+    step = clarabel_solve(
+        ConeData(
+            hessian + diagonal(_DAMPING / np.maximum(1, point.x**2) / np.sqrt(len(point.x))),
+            data.c + data.P @ point.x,
+            rows @ data.A,
+            slack,  # f is positively homogeneous, so its tangent passes through the apex
+            data.zero,
+            data.nonnegative + len(tangents.values),
+            data.chosen(kept),
+        )
+    )
+    turn = tangents.curvature @ (data.A @ step.x)  # the normals turn as the point moves
+    return Point(point.x + step.x, rows.T @ step.z + turn, step.status)
+
+
+def _error(data: ConeData, point: Point, tangents: _Tangents) -> float:
+    """Return the largest error in the optimality conditions, each of first order in the point."""
+    slack, z = data.b - data.A @ point.x, point.z.copy()
+    z[data.rows_of(tangents.smooth)] = 0
+    z -= tangents.normals.T @ tangents.weights
+    size = np.maximum(1, abs(data.A) @ np.abs(point.x))
+    inequalities = slice(data.zero, data.linear)
+    errors = [
+        np.abs(slack / size)[: data.zero].max(initial=0),
+        -(slack / size)[inequalities].min(initial=0),
+        (tangents.values / np.maximum(1, abs(tangents.normals) @ np.abs(slack))).max(initial=0),
+        np.abs(slack * z)[inequalities].sum() + np.abs(data.per_cone(slack * z)).sum(),
+        data.dual_doubt(Point(point.x, z)),
+    ]
+    magnitude = max(1, abs(data.c @ point.x))
+    error = np.max([*errors[:3], errors[3] / magnitude, errors[4] / magnitude])
+    return float(error) if np.isfinite(error) else np.inf
+
+
+def _tangents(data: ConeData, point: Point) -> _Tangents:
+    slack, z, first = data.b - data.A @ point.x, point.z, data.starts
+    normal, bend, plain = np.zeros((3, len(slack)))
+    weights, strength = np.zeros((2, len(data.cones)))
+
+    # y exp(x / y) - z ≤ 0
+    exp = data.of_kind("exp")
+    exp[exp] = slack[first[exp] + 1] > APEX * np.maximum(1e-3, np.abs(slack[first[exp]]) * 1e-3)
+    at = first[exp]
+    ratio = slack[at] / slack[at + 1]
+    growth = np.exp(ratio)
+    normal[at], normal[at + 1], normal[at + 2] = growth, growth * (1 - ratio), -1
+    bend[at], bend[at + 1] = 1, -ratio
+    weights[exp] = np.maximum(z[at + 2], 0)
+    strength[exp] = weights[exp] * growth / slack[at + 1]
+
+    # ‖u‖ - t ≤ 0
+    tails = slack.copy()
+    tails[first] = 0
+    length = np.sqrt(data.per_cone(tails**2))
+    soc = data.of_kind("soc") & (data.sizes <= _WIDEST) & (length > APEX)
+    rows, at = data.rows_of(soc), first[soc]
+    owner = data.owner[rows - data.linear]
+    weights[soc] = np.maximum(z[at], 0)
+    strength[soc] = -weights[soc] / length[soc]
+    normal[rows] = bend[rows] = tails[rows] / length[owner]
+    plain[rows] = -strength[owner]
+    normal[at], plain[at] = -1, 0
+
+    smooth = exp | soc
+    normals, bends = data.by_cone(normal, smooth), data.by_cone(bend, smooth)
+    curvature = diagonal(plain) + bends.T @ diagonal(strength[smooth]) @ bends
+    return _Tangents(smooth, normals @ slack, normals, weights[smooth], curvature)

@@ -1,0 +1,116 @@
+"""From the solver's point to injections, densities and prices in the user's units."""
+
+import cvxpy as cp
+import numpy as np
+
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.engines.answer import Answer, Prices, Rows
+from sysrisk_cvx.engines.cones import Point, StandardForm
+from sysrisk_cvx.engines.conic.program import Program
+from sysrisk_cvx.engines.conic.ties import exact_splits, has_price
+from sysrisk_cvx.engines.model import InjectModel
+from sysrisk_cvx.engines.scaling import Frame
+
+_RESOLUTION = 1e-10  # of a multiplier, relative to the price of capital
+
+
+def read_answer(
+    model: InjectModel,
+    frame: Frame,
+    program: Program,
+    form: StandardForm,
+    point: Point,
+    solver: str,
+) -> Answer:
+    """Undo the scaling, for the primal and the dual values."""
+    layout, named, p = model.layout, program.constraints, model.p
+    noise = _RESOLUTION * form.cost_size / frame.unit
+    prices = read_prices(model, named, form, point, noise, frame.scale / frame.unit)
+
+    shift = frame.unit * form.value_of(point, program._scaled["d"])
+    budgets = snapped(frame.origin @ layout.membership + shift, *layout.budget_range, frame.unit)
+    splits = frame.origin + frame.unit * form.value_of(point, program._scaled["y"])
+    injections = exact_splits(model, budgets, splits, prices.acceptance < 0)[model.states]
+
+    mass = np.zeros(model.x.shape)
+    mass[model.live] = form.multiplier(point, named["residual"])
+    value, doubt = form.dual_value(point)
+    penalty = float(np.sum(mass * model.x)) - value
+    # A multiplier below the solver's resolution says little once divided by a tiny probability.
+    # Where the blocks' own slopes agree with it to that resolution, they are the sharper figure.
+    slopes = -prices.acceptance * model.slopes(model.x - injections)
+    agree = np.abs(mass - p[:, None] * slopes) <= noise * np.sqrt(p.max())
+    densities = np.where(
+        agree, slopes, _per_probability(np.where(mass > noise * p.max(), mass, 0), p)
+    )
+
+    shared = form.multiplier(point, named["budget"])
+    shared = _per_probability(shared, model.state_weights)[model.states]
+    tables = Rows(injections, densities, _budget_densities(model, shared, densities, noise))
+    return Answer(
+        budgets=budgets,
+        prices=prices,
+        rows=lambda rows: Rows(*(table[rows] for table in tables)),
+        penalty=penalty,
+        doubt=doubt,
+        unit=frame.unit,
+        scale=frame.scale,
+        method="conic",
+        solver=solver,
+    )
+
+
+def read_prices(
+    model: InjectModel,
+    named: dict[str, cp.Constraint],
+    form: StandardForm,
+    point: Point,
+    noise: float,
+    slope: float,
+) -> Prices:
+    """Return the change in risk per unit of each limit; below `noise` a price is 0."""
+
+    def total(name: str, axis: int | None = None) -> Array:
+        return np.sum(form.multiplier(point, named[name]), axis=axis)
+
+    sides = np.zeros((2, len(model.layout.lower)))
+    for prices, name in zip(sides, ("lower", "upper"), strict=True):
+        if name in named:
+            prices[np.isfinite(getattr(model.layout, name))] = total(name, axis=0)
+    sides[sides <= 10 * noise] = 0
+    own = [name for name in named if name.startswith("constraints")]
+    constraints = {k: -float(total(name)) for k, name in enumerate(own) if has_price(named[name])}
+    acceptance = float(total("acceptance"))
+    return Prices(
+        -acceptance if acceptance * slope > noise else 0.0, sides[0], -sides[1], constraints
+    )
+
+
+def snapped(values: Array, lower: Array, upper: Array, unit: float) -> Array:
+    """Put values that are at a limit, but for the solver's last digits, exactly on it."""
+    values = np.where(values - lower < 1e-11 * unit, lower, values)
+    return np.where(upper - values < 1e-11 * unit, upper, values)
+
+
+def _budget_densities(model: InjectModel, shared: Array, densities: Array, noise: float) -> Array:
+    """Return ν: the budget equations' multipliers, each scaled to a probability density."""
+    p, nu = model.p, shared.copy()
+    for g, group in enumerate(model.layout.groups):
+        if len(group) == 1:  # its equation says nothing, so only the limits' multipliers are free
+            nu[:, g] = densities[:, group[0]]
+            continue
+        # A member that is not at a limit has ξ = ν, and its ξ may be the sharper figure.
+        members = densities[:, group]
+        nearest = members[np.arange(len(p)), np.abs(members - shared[:, [g]]).argmin(axis=1)]
+        agree = p * np.abs(shared[:, g] - nearest) <= noise * np.sqrt(p.max())
+        nu[agree, g] = nearest[agree]
+    return probability_densities(nu, p @ nu, 100 * noise) * (p > 0)[:, None]
+
+
+def probability_densities(table: Array, means: Array, noise: float) -> Array:
+    """Divide each column by its mean; one with no mass to speak of becomes the constant 1."""
+    return np.divide(table, means, out=np.ones(table.shape), where=np.abs(means) > noise)
+
+
+def _per_probability(mass: Array, p: Array) -> Array:
+    return np.divide(mass, p[:, None], out=np.zeros(mass.shape), where=p[:, None] > 0)

@@ -1,0 +1,132 @@
+"""Solve, polish, break ties, certify; and try again another way if the certificate fails."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from sysrisk_cvx.engines import diagnosis
+from sysrisk_cvx.engines.answer import Answer
+from sysrisk_cvx.engines.certificate import TOLERANCE, Audit, Certificate, audit
+from sysrisk_cvx.engines.cones import (
+    Attempt,
+    Point,
+    StandardForm,
+    attempts,
+    polish,
+    settle_dual,
+    settle_primal,
+)
+from sysrisk_cvx.engines.conic import ties
+from sysrisk_cvx.engines.conic.program import Program, aggregate_program, inject_program
+from sysrisk_cvx.engines.conic.reading import read_answer
+from sysrisk_cvx.engines.model import InjectModel, Model
+from sysrisk_cvx.engines.scaling import Frame, frame_at, rough_frame
+from sysrisk_cvx.errors import NumericalError
+
+T = TypeVar("T")
+
+_MOST_REFINEMENTS = 40
+#: The largest error in the optimality conditions from which ties can still be told from near-ties.
+_ACCURATE = 1e-7
+
+
+def solve_inject(model: InjectModel, solver: str | None) -> tuple[Answer, Audit]:
+    """Return the certified answer of a first-inject model."""
+    frame = rough_frame(model)
+
+    def run(attempt: Attempt) -> tuple[Answer, Audit]:
+        nonlocal model, frame
+        for _ in range(_MOST_REFINEMENTS):
+            program = inject_program(model, frame)
+            form = StandardForm(program.problem, list(program._scaled.values()))
+            point = attempt.solve(form.data)
+            _explain_failure(model, program, form, point)
+            point, error = polish(form.data, point)
+            if not error <= _ACCURATE:
+                frame = _better_frame(model, frame, program, form, point)
+                raise NumericalError(f"optimal only to {error:.0e}")
+            point = _break_ties(model, frame, program, form, point)
+            answer = read_answer(model, frame, program, form, point, attempt.solver)
+            system = model.aggregation.value(model.x - answer.rows(slice(None)).injections)
+            finer = model.risk.refined(system[model.live], model.p[model.live])
+            if finer is None:
+                break
+            model = replace(model, risk=finer)
+        checked = audit(model, answer)
+        require_passed(checked.certificate)
+        return answer, checked
+
+    return _first_success(run, solver)
+
+
+def certify_aggregate(model: Model, risk: float, solver: str | None) -> Certificate:
+    """Solve a first-aggregate program, and compare its dual value with the evaluated risk."""
+    program, frame = aggregate_program(model), frame_at(model, np.zeros(model.x.shape[1]))
+    form = StandardForm(program.problem, list(program._scaled.values()))
+
+    def run(attempt: Attempt) -> Certificate:
+        value, doubt = form.dual_value(polish(form.data, attempt.solve(form.data))[0])
+        gap = (abs(risk - value) + doubt) / max(abs(risk), frame.scale)
+        return require_passed(Certificate(gap, 0.0, "conic", attempt.solver))
+
+    return _first_success(run, solver)
+
+
+def require_passed(certificate: Certificate) -> Certificate:
+    """Raise unless the certificate passes."""
+    if not certificate.passed:
+        raise NumericalError(f"gap {certificate.gap:.0e}, violation {certificate.violation:.0e}")
+    return certificate
+
+
+def _first_success(run: Callable[[Attempt], T], solver: str | None) -> T:
+    failures = []
+    for attempt in attempts(solver):
+        try:
+            return run(attempt)
+        except NumericalError as error:
+            failures.append(f"{attempt.solver}: {error}")
+    raise NumericalError(
+        f"No solve could be certified to {TOLERANCE:g} ({'; '.join(failures)}). The model may be "
+        "nearly infeasible, have no minimum, or have an exponent too large for these losses. "
+        "Loosen the bound or the limits, lower the exponent, or try method='decomposition'."
+    )
+
+
+def _break_ties(
+    model: InjectModel, frame: Frame, program: Program, form: StandardForm, point: Point
+) -> Point:
+    spread = len(model.p)
+    primal = ties.injection_targets(model, frame, program, form)
+    dual = ties.multiplier_targets(model, program, form)
+    x = settle_primal(form.data, point, primal, spread).x if primal else point.x
+    return Point(x, settle_dual(form.data, point, dual, spread).z)
+
+
+def _explain_failure(
+    model: InjectModel, program: Program, form: StandardForm, point: Point
+) -> None:
+    if point.status == "unbounded":
+        direction = form.value_of(point, program._scaled["d"])
+        if np.isfinite(direction).all() and direction.any():
+            raise diagnosis.unbounded(model, direction)
+    if point.status == "infeasible" and (model.layout.constraints or callable(model.layout.cost)):
+        structural = ("residual", "aggregation", "budget")
+        limits = {name: c for name, c in program.constraints.items() if name not in structural}
+        if error := diagnosis.conflict(program.problem, limits, list(program._scaled.values())):
+            raise error
+    if point.status in ("infeasible", "unbounded"):
+        raise NumericalError(f"wrongly found {point.status}")
+
+
+def _better_frame(
+    model: InjectModel, frame: Frame, program: Program, form: StandardForm, point: Point
+) -> Frame:
+    """Return the frame around an inaccurate point, if that point is at least acceptable-looking."""
+    splits = frame.origin + frame.unit * form.value_of(point, program._scaled["y"])
+    injections = splits[model.states]
+    if abs(model.value(model.x - injections) - model.bound) < frame.scale:
+        return frame_at(model, injections)
+    return frame

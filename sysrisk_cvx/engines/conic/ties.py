@@ -1,0 +1,93 @@
+"""The tie rule: which of many optimal injections and multipliers a result reports."""
+
+import cvxpy as cp
+import numpy as np
+
+from sysrisk_cvx.allocation.split import water_fill
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.engines.cones import StandardForm, Target
+from sysrisk_cvx.engines.conic.program import Program
+from sysrisk_cvx.engines.model import InjectModel
+from sysrisk_cvx.engines.scaling import Frame
+
+_LIGHT = 1e-4  # of the heaviest state; a lighter one barely shows in a sum over all of them
+
+
+def injection_targets(
+    model: InjectModel, frame: Frame, program: Program, form: StandardForm
+) -> list[Target]:
+    """Return the least E‖X - Y‖², with a second round for states of negligible probability."""
+    layout = model.layout
+    if len(layout.groups) == 1 and not callable(layout.cost) and _split_is_known(model):
+        return []
+    columns = form.columns(program._scaled["y"])
+    goal = (model.state_losses - frame.origin) / frame.unit
+    weights = np.broadcast_to(model.state_weights[:, None], columns.shape)
+    heavy = weights > _LIGHT * weights.max()
+    targets = [Target(columns.ravel(), goal.ravel(), weights.ravel(), heavy.ravel())]
+    if not heavy.all() and not _split_is_known(model):
+        light = weights[~heavy] / (weights[~heavy].max() or 1)
+        targets.append(Target(columns[~heavy], goal[~heavy], np.maximum(light, _LIGHT)))
+    return targets
+
+
+def multiplier_targets(model: InjectModel, program: Program, form: StandardForm) -> list[Target]:
+    """Return the least E‖ν‖², then the least E‖ξ‖², then the least prices.
+
+    An even density has the least norm, so scenarios that tie share alike wherever they can.
+    """
+    layout, named = model.layout, program.constraints
+    pooled = layout.sizes > 1
+    alone = ~pooled[layout.group_of]
+    budget, residual = form.rows(named["budget"]), form.rows(named["residual"])
+    by_state = _density_weights(model.state_weights, budget.shape)
+    by_row = _density_weights(model.p[model.live], residual.shape)
+    limits = [c for name, c in named.items() if name not in ("budget", "residual", "aggregation")]
+    prices = np.concatenate([form.rows(c).ravel() for c in limits if has_price(c)])
+    stages = [
+        (
+            np.append(budget[:, pooled], residual[:, alone]),
+            np.append(by_state[:, pooled], by_row[:, alone]),
+        ),
+        (residual[:, ~alone].ravel(), by_row[:, ~alone].ravel()),
+        (prices, np.ones(len(prices))),
+    ]
+    return [Target(rows, 0.0, weights) for rows, weights in stages if rows.size]
+
+
+def has_price(constraint: cp.Constraint) -> bool:
+    """Return whether a constraint is an equation or an inequality, with a side to move."""
+    return isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality)
+
+
+def exact_splits(model: InjectModel, budgets: Array, splits: Array, binding: bool) -> Array:
+    """Replace the solver's splits where a formula gives them.
+
+    A solver cannot resolve a scenario whose weight in the optimum is 1e-15; a formula can.
+    """
+    layout = model.layout
+    if layout.deterministic:
+        return budgets[layout.group_of][None, :]
+    if layout.states is not None or layout.constraints is not None:
+        return np.clip(splits, layout.lower, layout.upper)
+    splits, nearest = np.clip(splits, layout.lower, layout.upper), model.nearest_splits(budgets)
+    for budget, group in zip(budgets, layout.groups, strict=True):
+        if model.aggregation.symmetric(group):
+            splits[:, group] = nearest[:, group]
+        elif binding and model.risk.strictly_increasing:
+            if (line := model.aggregation.balance(group)) is not None:
+                limits = layout.lower[group], layout.upper[group]
+                wanted = model.x[:, group] - line.offset
+                splits[:, group] = water_fill(wanted, budget, *limits, line.rate)[0]
+    return np.where(model.p[:, None] > 0, splits, nearest)
+
+
+def _split_is_known(model: InjectModel) -> bool:
+    layout = model.layout
+    free = layout.states is None and layout.constraints is None
+    return free and all(model.aggregation.symmetric(group) for group in layout.groups)
+
+
+def _density_weights(p: Array, shape: tuple[int, ...]) -> Array:
+    """Return the weights that turn squared multipliers into E[density²]."""
+    return np.broadcast_to(1 / np.maximum(p, 1e-6 * p.max())[:, None], shape)

@@ -1,0 +1,41 @@
+"""Passes over a table in blocks that fit the cache, on all cores."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+#: Entries in a block: a few arrays of this size fit a core's second-level cache.
+BLOCK_ENTRIES = 40_000
+_PARALLEL_FROM = 12  # blocks; below this, threads cost more than they save
+
+
+def over_rows(function: Callable[[slice], T], shape: tuple[int, ...]) -> list[T]:
+    """Apply `function` to each block of rows, and return the results in the order of the rows.
+
+    The blocks do not depend on the number of cores, so neither do the rounding errors.
+    """
+    step = max(1, BLOCK_ENTRIES // shape[1])
+    blocks = [slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step)]
+    workers = _cores()
+    if workers == 1 or len(blocks) < _PARALLEL_FROM:
+        return [function(rows) for rows in blocks]
+
+    errors = np.geterr()  # threads start with NumPy's default handling
+
+    def work(batch: list[slice]) -> list[T]:
+        with np.errstate(**errors):
+            return [function(rows) for rows in batch]
+
+    size = min(32, -(-len(blocks) // (2 * workers)))
+    with ThreadPoolExecutor(workers) as pool:  # on Ctrl-C, `map` cancels the batches that wait
+        batches = pool.map(work, [blocks[k : k + size] for k in range(0, len(blocks), size)])
+        return [result for batch in batches for result in batch]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,97 @@
+"""The origin and the units in which a model is solved, taken from a rough solution."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.engines.model import InjectModel, Model
+from sysrisk_cvx.errors import NumericalError
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Sizes that bring a model's numbers near 1.
+
+    Attributes
+    ----------
+    origin
+        A typical injection for each institution.
+    unit
+        The size of the losses around the origin.
+    scale
+        How much ρ(Λ) moves with a unit of loss.
+    row_scales
+        The size of the system loss in each scenario, at least `scale`.
+    """
+
+    origin: Array
+    unit: float
+    scale: float
+    row_scales: Array
+
+
+def frame_at(model: Model, injections: Array) -> Frame:
+    """Return the frame around these injections, one row a scenario or one for all."""
+    x, p, rate = model.x, model.p, model.aggregation.growth_rate
+    residual = x - injections
+    system = model.aggregation.value(residual)
+    if not np.isfinite(system[model.live]).all():
+        raise overflow_error(model)
+    unit = max(_size(x - p @ x, p), _size(residual, p * model.density(system)), _size(residual, p))
+    unit = max(unit, 1e-6 * _size(x, p), 1e-3 / rate if rate else 0) or 1.0
+    # An exponential changes on the scale of its own rate, however large the losses are.
+    length = min(unit, 1 / rate) if rate else unit
+    slope = 0.0
+    for step in (1e-6, 1e-3, 1.0, 1e3):  # step out of a flat stretch
+        slope = slope or float(np.sum(p @ model.slopes(residual + step * length))) / x.shape[1]
+    scale = slope * length if 0 < slope < np.inf else unit
+    sizes = np.maximum(np.abs(np.where(p > 0, system, 0)), scale)
+    return Frame(p @ np.broadcast_to(injections, x.shape), unit, scale, sizes)
+
+
+def rough_budgets(model: InjectModel) -> Array:
+    """Return budgets that are just acceptable, found along one line from mean to worst losses."""
+    layout, p = model.layout, model.p
+    totals = model.x @ layout.membership
+    mean, worst = p @ totals, totals[model.live].max(axis=0)
+    beyond = (_size(totals - mean, p) or _size(totals, p) or 1.0) * layout.sizes
+
+    def budgets(t: float) -> Array:
+        inside = np.clip(t, -1, 1)
+        return np.clip(mean + inside * (worst - mean) + (t - inside) * beyond, *layout.budget_range)
+
+    def excess(t: float) -> float:
+        over = model.value(model.x - model.nearest_splits(budgets(t))[model.states]) - model.bound
+        # The root is the least acceptable t, also where the value stays at the bound beyond it.
+        return float(np.arcsinh(min(over, 1e300))) or -1e-300
+
+    direction = 1.0 if excess(0.0) > 0 else -1.0
+    near, far = 0.0, direction
+    while excess(far) * direction > 0:
+        if abs(far) > 1e24 or np.array_equal(budgets(far), budgets(far * 16)):
+            return budgets(direction)
+        near, far = far, far * 16
+    rate = model.aggregation.growth_rate
+    tolerance = min(1e-3, 0.1 / (rate * np.max(worst - mean + beyond))) if rate else 1e-3
+    return budgets(brentq(excess, near, far, xtol=tolerance, rtol=1e-12, maxiter=500))
+
+
+def rough_frame(model: InjectModel) -> Frame:
+    """Return the frame around a rough solution."""
+    return frame_at(model, model.nearest_splits(rough_budgets(model))[model.states])
+
+
+def overflow_error(model: Model) -> NumericalError:
+    """Return the error for a system loss beyond the range of floating-point numbers."""
+    return NumericalError(
+        f"The system loss overflows for losses of up to {np.abs(model.x).max():.3g}. "
+        "Give the losses in a larger unit, or lower the aggregation's exponent."
+    )
+
+
+def _size(table: Array, weights: Array) -> float:
+    """Return the weighted mean of the entries' sizes."""
+    weights = np.abs(weights)
+    return float(np.mean(weights @ np.abs(table)) / weights.sum()) if weights.any() else 0.0
