@@ -11,6 +11,7 @@ from .errors import InfeasibleError as InfeasibleError
 from .errors import InputError as InputError
 from .errors import NumericalError as NumericalError
 from .errors import SysRiskError as SysRiskError
+from .errors import SysRiskWarning as SysRiskWarning
 from .errors import UnboundedError as UnboundedError
 from .measures import FirstAggregate as FirstAggregate
 from .measures import FirstInject as FirstInject

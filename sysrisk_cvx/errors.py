@@ -19,3 +19,7 @@ class UnboundedError(SysRiskError):
 
 class NumericalError(SysRiskError):
     """No answer could be certified, so none is returned."""
+
+
+class SysRiskWarning(UserWarning):
+    """A result is right for the model that was solved, but lies outside that model's range."""

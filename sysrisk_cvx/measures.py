@@ -144,6 +144,7 @@ class FirstAggregate(Measure):
         penalty = evaluation.exposures.sum() - evaluation.risk
         return Result(
             model.scenarios,
+            self,
             risk=evaluation.risk,
             penalty=penalty,
             certificate=certificate,
@@ -201,6 +202,7 @@ class FirstInject(Measure):
         answer, checked = conic.solve_inject(model, solver)
         return Result(
             model.scenarios,
+            self,
             risk=checked.risk,
             penalty=checked.exposure - checked.risk,
             certificate=checked.certificate,

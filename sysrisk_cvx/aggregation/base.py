@@ -62,6 +62,14 @@ class Aggregation(Block, ABC):
         The arguments of cvxpy's atoms should be near 1 when z and the result are.
         """
 
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """Return `value` and `subgradient`; override this where they share their work."""
+        return self.value(x), self.subgradient(x)
+
+    def caveat(self, x: Array) -> str | None:
+        """Return a warning if these residual losses leave the range in which Λ is meaningful."""
+        return None
+
     @property
     def convex(self) -> bool:
         """Whether Λ is convex."""
@@ -179,6 +187,16 @@ class Combination(Aggregation):
 
     def subgradient(self, x: Array) -> Array:
         return sum((c * term.subgradient(x) for c, term in self.terms), np.zeros_like(x))
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        values, slopes = np.zeros(len(x)), np.zeros_like(x)
+        for c, term in self.terms:
+            own_values, own_slopes = term.evaluate(x)
+            values, slopes = values + c * own_values, slopes + c * own_slopes
+        return values, slopes
+
+    def caveat(self, x: Array) -> str | None:
+        return next(filter(None, (term.caveat(x) for _, term in self.terms)), None)
 
     def form(self, z: cp.Expression, unit: float, scale: Array) -> Form:
         forms = [term.form(z, unit, scale / c) for c, term in self.terms]

@@ -38,6 +38,7 @@ class Result:
     def __init__(
         self,
         scenarios: Scenarios,
+        measure: Any,
         *,
         risk: float,
         penalty: float,
