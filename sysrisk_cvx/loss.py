@@ -72,6 +72,11 @@ class Linear(LossFunction):
     ----------
     beta : float
         The slope β > 0.
+
+    Examples
+    --------
+    >>> Linear(2)([-1, 3]).tolist()
+    [0.0, 6.0]
     """
 
     beta: float
@@ -116,6 +121,11 @@ class Exponential(LossFunction):
     ----------
     alpha : float, default 1
         The risk aversion α > 0, per unit of loss.
+
+    Examples
+    --------
+    >>> Exponential(0.5)([-1, 3]).round(3).tolist()
+    [-0.787, 6.963]
     """
 
     alpha: float = 1.0

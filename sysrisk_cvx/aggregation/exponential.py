@@ -24,6 +24,11 @@ class Exponential(Aggregation):
         The risk aversions α_i > 0, per unit of loss.
     weights : float, sequence, dict or Series, default 1
         The weights w_i > 0. With w_i = 1 / α_i, Λ is in the unit of the losses.
+
+    Examples
+    --------
+    >>> Exponential([0.5, 1, 1], weights=[2, 1, 1])([[0, 0, 0], [2, 0, 0]]).round(3).tolist()
+    [4.0, 7.437]
     """
 
     alpha: Any
@@ -68,6 +73,13 @@ class CoupledExponential(Aggregation):
     ----------
     systemic_weight : float
         The weight α ≥ 0 of joint losses.
+
+    Examples
+    --------
+    >>> CoupledExponential(0)([[0, 0], [1, 0]]).round(3).tolist()
+    [0.0, 3.195]
+    >>> CoupledExponential(1.5)([[0, 0], [1, 0]]).round(3).tolist()
+    [0.0, 2.309]
     """
 
     systemic_weight: float
@@ -113,6 +125,11 @@ class CriticalNodes(Aggregation):
         The critical institutions.
     gamma : float
         The rate γ > 0 at which their losses compound, per unit of loss.
+
+    Examples
+    --------
+    >>> CriticalNodes([0, 1], gamma=0.5)([[1, -2, 3], [0, 1, -1]]).round(3).tolist()
+    [3.649, 0.649]
     """
 
     nodes: Any

@@ -27,6 +27,11 @@ class Sum(_SeparableLinear):
     ----------
     weights : float, sequence, dict or Series, default 1
         The weights w_i ≥ 0, one an institution.
+
+    Examples
+    --------
+    >>> Sum([1, 2, 0.5])([[1, -2, 3], [0, 1, -1]]).tolist()
+    [-1.5, 1.5]
     """
 
     weights: Any = 1.0
@@ -58,6 +63,11 @@ class Shortfall(_SeparableLinear):
         The loss b_i that each institution absorbs itself.
     weights : float, sequence, dict or Series, default 1
         The weights w_i ≥ 0.
+
+    Examples
+    --------
+    >>> Shortfall(threshold=[0, 0.5, 1], weights=[1, 1, 2])([[1, -2, 3], [0, 1, -1]]).tolist()
+    [5.0, 0.5]
     """
 
     threshold: Any = 0.0
@@ -94,6 +104,13 @@ class GainLoss(_SeparableLinear):
         The weights β_i ≥ 0 of gains.
     gain_threshold : float, sequence, dict or Series, default 0
         The gain v_i ≥ 0 that each institution keeps for itself.
+
+    Examples
+    --------
+    >>> GainLoss([1, 1, 2], 0.5)([[1, -2, 3], [0, 1, -1]]).tolist()
+    [6.0, 0.5]
+    >>> GainLoss(gain_threshold=1)([[1, -2, 3], [0, 1, -1]]).tolist()
+    [3.5, 1.0]
     """
 
     loss_weight: Any = 1.0

@@ -23,6 +23,13 @@ class Quadratic(Aggregation):
     ----------
     systemic_weight : float
         The weight α ≥ 0 of joint losses. Λ is convex for α ≤ 1.
+
+    Examples
+    --------
+    >>> Quadratic(0)([[1, -2, 3], [0, 1, -1]]).tolist()
+    [7.0, 0.5]
+    >>> Quadratic(0.5)([[1, -2, 3], [0, 1, -1]]).tolist()
+    [8.5, 0.5]
     """
 
     systemic_weight: float
@@ -73,6 +80,16 @@ class Mixed(Aggregation):
         The function h, from `sr.loss`.
     systemic_weight : float
         The weight α in [0, 1] of the system's net loss.
+
+    Examples
+    --------
+    >>> from sysrisk_cvx import loss
+    >>> Mixed(loss.Linear(2), 0.5)([[1, -2, 3], [0, 1, -1]]).tolist()
+    [6.0, 1.0]
+    >>> Mixed(loss.Quadratic(), 0)([[1, -2, 3], [0, 1, -1]]).tolist()
+    [7.0, 0.5]
+    >>> Mixed(loss.Exponential(0.5), 1)([[1, -2, 3], [0, 1, -1]]).round(3).tolist()
+    [3.437, 0.0]
     """
 
     loss: LossFunction

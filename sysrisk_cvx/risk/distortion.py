@@ -33,6 +33,11 @@ class Distortion(RiskMeasure):
     -----
     A program holds the mixture of expected shortfalls that interpolates D at some knots, which
     is never above ρ. The engine adds knots until the two agree at the solution.
+
+    Examples
+    --------
+    >>> Distortion(lambda u: u**2)([1, 2, 3, 10])
+    5.75
     """
 
     function: Callable[[Any], Any]

@@ -22,6 +22,11 @@ class Entropic(RiskMeasure):
     ----------
     theta : float
         The risk aversion θ > 0, per unit of system loss.
+
+    Examples
+    --------
+    >>> round(Entropic(0.5)([1, 2, 3, 10]), 3)
+    7.343
     """
 
     theta: float
@@ -54,6 +59,11 @@ class EntropicValueAtRisk(RiskMeasure):
     ----------
     level : float
         The confidence level, like 0.95.
+
+    Examples
+    --------
+    >>> round(EntropicValueAtRisk(0.5)([1, 2, 3, 10]), 3)
+    8.506
     """
 
     level: float

@@ -56,6 +56,11 @@ class MeanStd(RiskMeasure):
     ----------
     kappa : float
         The loading κ ≥ 0.
+
+    Examples
+    --------
+    >>> MeanStd(2)([1, 3])
+    4.0
     """
 
     kappa: float
@@ -90,6 +95,11 @@ class CrisisProbability(RiskMeasure):
         Φ(β₀) is the probability of a crisis without a loss; Φ is the standard normal law.
     beta1 : float
         The effect β₁ > 0 of a unit of loss.
+
+    Examples
+    --------
+    >>> round(CrisisProbability(-2.5, 0.5)([-3, 5], [0.9, 0.1]), 4)
+    0.0494
     """
 
     beta0: float

@@ -44,6 +44,11 @@ class StressTest(RiskMeasure):
     scenarios : list of labels
         Row labels of the stress scenarios; for an array, row numbers. Each must have a positive
         probability, however small.
+
+    Examples
+    --------
+    >>> StressTest([0, 2])([1, 2, 3, 10])
+    3.0
     """
 
     scenarios: Any
@@ -86,6 +91,12 @@ class GeneralizedScenario(RiskMeasure):
         are aligned by scenario label. No view may weigh a scenario of probability 0.
     penalties : float or sequence of shape (views,), default 0
         The penalties γ_k, in the unit of the system loss.
+
+    Examples
+    --------
+    >>> views = [[0.5, 0.5, 0, 0], [0, 0, 0.5, 0.5]]
+    >>> GeneralizedScenario(views, penalties=[0, 1])([1, 2, 3, 10])
+    5.5
     """
 
     measures: Any

@@ -36,6 +36,11 @@ class ValueAtRisk(RiskMeasure):
     ----------
     level : float
         The confidence level, like 0.99.
+
+    Examples
+    --------
+    >>> ValueAtRisk(0.75)([1, 2, 3, 10])
+    3.0
     """
 
     level: float
@@ -64,6 +69,13 @@ class ExpectedShortfall(RiskMeasure):
     ----------
     level : float
         The confidence level, like 0.975. Level 0 gives the expectation.
+
+    Examples
+    --------
+    >>> ExpectedShortfall(0.5)([1, 2, 3, 10])
+    6.5
+    >>> ExpectedShortfall(0)([1, 2, 3, 10])
+    4.0
     """
 
     level: float
@@ -109,6 +121,11 @@ class Spectral(RiskMeasure):
         The confidence levels, each in [0, 1). Level 0 stands for the expectation.
     weights : sequence of float
         The weights w_k ≥ 0, one a level, summing to 1.
+
+    Examples
+    --------
+    >>> Spectral([0, 0.5, 0.75], [0.5, 0.25, 0.25])([1, 2, 3, 10])
+    6.125
     """
 
     levels: Any

@@ -24,6 +24,11 @@ class Expectile(RiskMeasure):
     ----------
     level : float
         The level, like 0.99. The measure is convex from 0.5, where it is the expectation.
+
+    Examples
+    --------
+    >>> Expectile(0.75)([1, 2, 3, 10])
+    6.0
     """
 
     level: float
@@ -74,6 +79,16 @@ class UtilityShortfall(RiskMeasure):
         The function h, from `sr.loss`.
     bound : float
         The tolerated expected loss. It must be a value that h takes.
+
+    Examples
+    --------
+    >>> from sysrisk_cvx import loss
+    >>> round(UtilityShortfall(loss.Linear(2), 1)([1, 2, 3, 10]), 3)
+    8.0
+    >>> round(UtilityShortfall(loss.Quadratic(), 0.5)([1, 2, 3, 10]), 3)
+    5.754
+    >>> round(UtilityShortfall(loss.Exponential(0.5), 0)([1, 2, 3, 10]), 3)
+    7.343
     """
 
     loss: LossFunction
