@@ -11,7 +11,7 @@ from sysrisk_cvx.risk import ExpectedShortfall
 def worst_var(margins: list[Margin], level: float) -> float | None:
     """Return the greatest VaR of two margins (Makarov) or of equal ones (QRM, Proposition 8.27)."""
     if len(margins) == 2:
-        return _opposite_extreme(*margins, start=level, stop=1, sign=1)
+        return _opposite_extreme(margins, start=level, stop=1, sign=1)
     first, count = margins[0], len(margins)
     if not (_equal(margins) and first.has_falling_density(level)):
         return None
@@ -21,11 +21,11 @@ def worst_var(margins: list[Margin], level: float) -> float | None:
 def best_var(margins: list[Margin], level: float) -> float | None:
     """Return the least VaR, for the cases of `worst_var`."""
     if len(margins) == 2:
-        return _opposite_extreme(*margins, start=0, stop=level, sign=-1)
+        return _opposite_extreme(margins, start=0, stop=level, sign=-1)
     first, count = margins[0], len(margins)
     if not (_equal(margins) and first.has_falling_density(0)):
         return None
-    alone = (count - 1) * first.quantile(0) + first.quantile(level)
+    alone = float((count - 1) * first.quantile(0) + first.quantile(level))
     return float(max(alone, count * first.integral(0, 1 - level) / level))
 
 
@@ -35,7 +35,7 @@ def best_es(margins: list[Margin], level: float) -> float | None:
     Where the tail reaches beyond that proposition's range, the rest of it is completely mixed.
     """
     if len(margins) == 2:
-        return _countermonotone_es(*margins, level=level)
+        return _countermonotone_es(margins, level)
     first, count, tail = margins[0], len(margins), 1 - level
     if not (_equal(margins) and first.has_falling_density(0)):
         return None
@@ -53,7 +53,7 @@ def _middle_mean(margin: Margin, count: int, level: float, c: float) -> float:
 
 
 def _mixing_point(margin: Margin, count: int, level: float) -> float:
-    """Return the least c for which the levels from level + (count - 1) c to 1 - c mix completely."""
+    """Return the least c for which the levels in [level + (count - 1) c, 1 - c] can be mixed."""
 
     def slack(c: float) -> float:
         ends = (count - 1) * margin.quantile(level + (count - 1) * c) + margin.upper(c)
@@ -71,8 +71,9 @@ def _mixing_point(margin: Margin, count: int, level: float) -> float:
     return 2.0**-52
 
 
-def _opposite_extreme(first: Margin, second: Margin, start: float, stop: float, sign: int) -> float:
+def _opposite_extreme(pair: list[Margin], start: float, stop: float, sign: int) -> float:
     """Return the least (sign 1) or greatest (sign -1) Q_1(start + x) + Q_2(stop - x)."""
+    first, second = pair
     length, near_end = stop - start, np.geomspace(1e-12, 1e-3, 300)
     jumps = np.r_[first.jumps - start, stop - second.jumps]
     beside = jumps[:, None] + 10 * JUMP_ROUNDING * np.array([-1, 0, 1])
@@ -85,8 +86,9 @@ def _opposite_extreme(first: Margin, second: Margin, start: float, stop: float, 
     return float(sign * least)
 
 
-def _countermonotone_es(first: Margin, second: Margin, level: float) -> float:
+def _countermonotone_es(pair: list[Margin], level: float) -> float:
     """Return the ES of Q_1(U) + Q_2(1 - U), from cells that shrink towards both ends."""
+    first, second = pair
     half = np.r_[np.geomspace(1e-5 * (1 - level), 0.5, 20_000), np.linspace(0, 0.5, 2**15 + 1)]
     edges: Array = np.r_[half, 1 - half, first.jumps, 1 - second.jumps]
     edges = np.unique(np.round(edges * 2.0**50)) / 2.0**50  # so that 1 - edges is exact

@@ -12,6 +12,10 @@ from sysrisk_cvx.dependence.margins import Margin
 from sysrisk_cvx.dependence.rearrangement import grain, level_out, ranks
 from sysrisk_cvx.risk import ExpectedShortfall
 
+#: A cell without an end is closed where this share of it is left. That lies beyond the cell's mean
+#: for all but the heaviest tails, and their last cell is too large to decide the least sum.
+_OPEN_END = 1 / 8
+
 
 class Arrangement(NamedTuple):
     """A range for a bound, and the cell of each margin in each row, of shape (margins, points)."""
@@ -32,19 +36,22 @@ class Grid:
 
     def worst_var(self, points: int) -> Arrangement:
         """Raise the least sum in the tail, for the left and for the right ends of the cells."""
-        return self._maximin(self._quantiles(np.linspace(self.level, 1, points + 1)))
+        edges = self._quantiles(np.linspace(self.level, 1, points + 1))
+        depth = np.array([_OPEN_END * (1 - self.level) / points])
+        return self._maximin(edges, self._each(lambda margin: margin.upper(depth)))
 
     def best_var(self, points: int) -> Arrangement:
         """Lower the greatest sum in the body, which is the same search for the negated losses."""
         edges = self._quantiles(np.linspace(0, self.level, points + 1))
-        low, high, cells = self._maximin(-edges[:, ::-1])
+        far = self._quantiles(np.array([_OPEN_END * self.level / points]))
+        low, high, cells = self._maximin(-edges[:, ::-1], -far)
         return Arrangement(0.0 - high, 0.0 - low, points - 1 - cells)
 
     def best_es(self, points: int) -> Arrangement:
         """Lower the ES of the sums of cell means, which keep all of a heavy tail's mass."""
         levels, p = np.linspace(0, 1, points + 1), np.full(points, 1 / points)
         means, measure = self.means(levels), ExpectedShortfall(self.level)
-        x, rng = _finite(means), np.random.default_rng(self.seed)
+        x, rng = _raised(means), np.random.default_rng(self.seed)
         rng.permuted(x, axis=1, out=x)
         found = -level_out(x, lambda sums: -measure.value(sums, p), rng if self.block else None)
         cells, left = ranks(x), self._quantiles(np.r_[0, levels[1:-1] + 2e-13])
@@ -56,7 +63,7 @@ class Grid:
         hollow = np.isinf(means)  # for an upper bound, a cell of mean -inf may be its right end
         left[hollow] = means[hollow] = right[hollow]
         parts = (np.take_along_axis(part, cells, axis=1) for part in (left, means, right))
-        return Arrangement(low, max(found, _es_ceiling(*parts, level=self.level)), cells)
+        return Arrangement(low, max(found, _es_ceiling(self.level, *parts)), cells)
 
     def worst_var_table(self, cells: Indices) -> tuple[Array, Array]:
         """Return losses and probabilities: a comonotone body, and the left ends of the tail."""
@@ -96,14 +103,15 @@ class Grid:
         rows = {margin: function(margin) for margin in set(self.margins)}
         return np.array([rows[margin] for margin in self.margins])
 
-    def _maximin(self, edges: Array) -> Arrangement:
+    def _maximin(self, edges: Array, far: Array) -> Arrangement:
         rng = np.random.default_rng(self.seed)
         blocks = rng if self.block else None
         x = rng.permuted(edges[:, :-1], axis=1)
         low = level_out(x, np.min, blocks)
         cells = ranks(x)
         # The right ends start where the left ends stopped, which is near their own optimum.
-        high = level_out(np.take_along_axis(_finite(edges[:, 1:]), cells, axis=1), np.min, blocks)
+        right = np.where(np.isinf(edges[:, 1:]), far, edges[:, 1:])
+        high = level_out(np.take_along_axis(right, cells, axis=1), np.min, blocks)
         # Some row holds a margin's least value, beside at most the greatest of all the others.
         ceiling = np.where(np.eye(len(edges)), edges[:, 0], edges[:, -1]).sum(axis=1).min()
         # No least sum is above the mean. Cells within one atom have no width, hence the grain.
@@ -111,13 +119,11 @@ class Grid:
         return Arrangement(low, max(low, float(high)), cells)
 
 
-def _finite(x: Array) -> Array:
-    """Replace each infinity by a number that makes its row's sum as extreme as any can be."""
-    finite = np.isfinite(x)
-    least = x.min(axis=1, where=finite, initial=np.inf, keepdims=True)
-    most = x.max(axis=1, where=finite, initial=-np.inf, keepdims=True)
-    reach = (most - least).sum()
-    return np.clip(x, most - reach, least + reach, out=x.copy(), where=~finite)
+def _raised(x: Array) -> Array:
+    """Replace each -inf by a number that makes its row's sum as low as any can be."""
+    most = x.max(axis=1, keepdims=True)
+    least = x.min(axis=1, where=np.isfinite(x), initial=np.inf, keepdims=True)
+    return np.maximum(x, most - (most - least).sum())
 
 
 def _stacked(body: Array, tail: Array, mass: float) -> tuple[Array, Array]:
@@ -125,7 +131,7 @@ def _stacked(body: Array, tail: Array, mass: float) -> tuple[Array, Array]:
     return np.hstack([body, tail]).T, np.repeat([(1 - mass) / points, mass / points], points)
 
 
-def _es_ceiling(left: Array, means: Array, right: Array, level: float) -> float:
+def _es_ceiling(level: float, left: Array, means: Array, right: Array) -> float:
     """Return a bound on the ES of an arrangement, however the losses move within their cells.
 
     ES ≤ t + E[(S - t)⁺] / (1 - level) for every t, and a variable with a given mean and range has

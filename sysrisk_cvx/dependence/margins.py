@@ -198,9 +198,10 @@ def as_margins(margins: Any) -> tuple[pd.Index, list[Margin]]:
 
 
 def _identity(law: Any) -> Hashable:
-    family = getattr(law, "dist", None)
-    if family is not None and type(family) is type(getattr(stats, family.name, None)):
-        return repr((family.name, law.args, sorted(law.kwds.items())))
+    family: Any = getattr(law, "dist", None)
+    name = getattr(family, "name", "")
+    if name and type(family) is type(getattr(stats, name, None)):
+        return repr((name, law.args, sorted(law.kwds.items())))
     return id(law)
 
 

@@ -123,7 +123,7 @@ class CustomLaw(Law):
             values = np.asarray(self._mgf(full))
         if values.shape != (len(z),):
             raise InputError(
-                f"mgf returned the shape {values.shape} for {len(z)} points. Return one value a row."
+                f"mgf returned the shape {values.shape} for {len(z)} points. Give one value a row."
             )
         return values
 
@@ -135,7 +135,7 @@ class CustomLaw(Law):
         if not (abs(values[0] - 1) < 1e-12 and fallen > 2 and values[fallen] != 0):
             raise InputError(
                 "mgf must be 1 at 0 and describe a random loss, but does not for "
-                f"{checks.show(self.institutions[k])}. Give E[exp(z · X)] itself, not its logarithm."
+                f"{checks.show(self.institutions[k])}. Give E[exp(z · X)], not its logarithm."
             )
         return values[1].imag / u[1], np.sqrt(-2 * np.log(abs(values[fallen]))) / u[fallen]
 

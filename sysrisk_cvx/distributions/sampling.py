@@ -195,7 +195,7 @@ def _elliptical(
     else:
         raise InputError(f"sampling must be 'random' or 'sobol', not {checks.show(sampling)}.")
     draws = normals @ matrix.root()
-    if mixing is not None:
+    if df is not None and mixing is not None:
         if not mixing.min() > 1e-300:
             raise InputError(f"df = {df:g} gives draws too large to represent. Raise it.")
         draws *= np.sqrt(df / mixing)[:, None]

@@ -16,15 +16,18 @@ def expected_loss(losses, result, alpha):
 
 def separable_optimum(laws, bound):
     """Solve for α = 0 by quadrature: all expected excesses are equal."""
-    grids = [np.linspace(law.ppf(1e-13), law.isf(1e-13), 100_001) for law in laws]
+    grids = [law.mean() + law.std() * np.linspace(-25, 25, 200_001) for law in laws]
     weights = [law.pdf(x) * (x[1] - x[0]) for law, x in zip(laws, grids, strict=True)]
 
-    def conditions(m):
-        over = [np.maximum(x - each, 0) for x, each in zip(grids, m, strict=True)]
-        f, g = np.array([[w @ x, w @ x**2] for w, x in zip(weights, over, strict=True)]).T
-        return [*np.diff(f), sum(law.mean() for law in laws) - sum(m) + g.sum() / 2 - bound]
+    def inject(x, w, excess):
+        m = optimize.brentq(lambda m: w @ np.maximum(x - m, 0) - excess, x[0] - excess, x[-1])
+        return m, w @ x - m + w @ np.maximum(x - m, 0) ** 2 / 2
 
-    return optimize.root(conditions, [law.mean() + 0.1 for law in laws]).x
+    def solve(excess):
+        return np.array([inject(x, w, excess) for x, w in zip(grids, weights, strict=True)]).T
+
+    top = 2 + sum(law.std() for law in laws)
+    return solve(optimize.brentq(lambda excess: solve(excess)[1].sum() - bound, 1e-9, top))[0]
 
 
 @pytest.mark.parametrize("scheme", [dist.fourier, dist.chebyshev])
@@ -64,8 +67,6 @@ def test_normal_inverse_gaussian_margins_against_scipy():
         laws.append(stats.norminvgauss(np.hypot(shape, b), b, mean - skew, scale))
     law = dist.NormalInverseGaussianLaw(np.diag(variances), shape, means, skews)
     assert_allclose(law.std, [each.std() for each in laws])
-    for each in laws:  # SciPy's own search for far quantiles of this law is unreliable
-        each.ppf, each.isf = (lambda _: -25), (lambda _: 25)
     assert_allclose(dist.fourier(law, 0, 1).allocation, separable_optimum(laws, 1), atol=1e-6)
 
 
