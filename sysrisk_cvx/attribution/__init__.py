@@ -1,0 +1,1 @@
+"""Attribution of a risk to the institutions that cause it."""
