@@ -31,7 +31,8 @@ class Schema(pydantic.BaseModel):
         first = min(errors, key=lambda error: error["type"] != "extra_forbidden")
         key = first["loc"][0]
         if first["type"] == "extra_forbidden":
-            return f"unknown key {checks.show(key)}. {checks.suggestion(key, keys)}"
+            swapped = [known for known in keys if sorted(known) == sorted(str(key))]
+            return f"unknown key {checks.show(key)}. {checks.suggestion(key, swapped or keys)}"
         if first["type"] == "missing":
             return f"the key {checks.show(key)} is missing. Add it."
         wanted = dict.fromkeys(

@@ -95,7 +95,7 @@ def test_damaged_files(write, start):
 
 def test_a_missing_reader_names_its_extra(write, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(sr.InputError, match=r"sysrisk_cvx\[excel\]"):
+    with pytest.raises(sr.InputError, match=r"\.\[excel\]"):
         sr.read_scenarios(write(b"PK\x03\x04"))
 
 

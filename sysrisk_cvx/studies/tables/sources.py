@@ -165,7 +165,7 @@ def _optional(module: str, extra: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         raise InputError(
-            f'Reading this format needs {module}: pip install "sysrisk_cvx[{extra}]".'
+            f'Reading this format needs {module}: in the clone, run pip install ".[{extra}]".'
         ) from None
 
 

@@ -1,0 +1,68 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sysrisk_cvx as sr
+
+PROBLEMS = Path(__file__).parents[2] / "problems"
+
+#: Biagini et al. (2019), Table 7.1, recomputed from their formula (7.4); then the thesis, 3.4.
+RISKS = {
+    "four_banks_one_pool": -26.4030568,
+    "four_banks_two_pools": -15.8640996,
+    "four_banks_pools_bc_ad": -5.13520723,
+    "four_banks_pools_ab_cd": 68.3771908,
+    "four_banks_pool_ac": -5.13520723,
+    "four_banks_pool_bc": 5.594032,
+    "four_banks_pool_bd": 63.7565347,
+    "four_banks_pool_ad": 63.7561879,
+    "four_banks_pool_cd": 68.3771908,
+    "four_banks_pool_ab": 74.4854271,
+    "four_banks_deterministic": 74.4854271,
+    "entropic_first_inject": 7.27332516,
+    "entropic_first_aggregate": 64.6584777,
+}
+
+
+def solve(name):
+    return sr.load_problem(PROBLEMS / f"{name}.toml").solve()
+
+
+def shortfalls():
+    return pd.read_csv(PROBLEMS / "six_firms.csv", index_col=0).clip(lower=0).sum(axis=1)
+
+
+@pytest.mark.parametrize("path", sorted(PROBLEMS.glob("*.toml")), ids=lambda path: path.stem)
+def test_every_study_is_valid(path):
+    problem = sr.load_problem(path)
+    problem.check()
+    assert problem.title != path.stem
+
+
+@pytest.mark.parametrize("name", RISKS)
+def test_published_risks(name):
+    assert solve(name).risk == pytest.approx(RISKS[name], abs=1e-4)
+
+
+def test_the_dual_allocation_of_the_thesis():
+    expected = [39.5791239, 14.5830258, -60.4091702, 13.5203457]
+    assert solve("entropic_first_inject").allocation.tolist() == pytest.approx(expected, abs=1e-3)
+
+
+def test_the_worst_case_fund_is_the_largest_sum_of_shortfalls():
+    assert solve("worst_case").risk == pytest.approx(shortfalls().max(), rel=1e-6)
+
+
+def test_a_fund_without_cross_subsidy_leaves_what_exceeds_it():
+    worst = shortfalls().nlargest(5)  # 2.5% of 200 scenarios
+    fund = solve("no_cross_subsidy").risk
+    assert np.maximum(worst - fund, 0).mean() == pytest.approx(100, rel=1e-5)
+
+
+def test_the_study_with_generated_scenarios_meets_its_bound():
+    problem = sr.load_problem(PROBLEMS / "student_scenarios.toml")
+    rest = problem.scenarios.losses - problem.solve().allocation
+    system = rest.clip(lower=0).sum(axis=1) + 0.1 * rest.sum(axis=1)
+    assert system.nlargest(50).mean() == pytest.approx(2, abs=1e-4)
