@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from numbers import Integral
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
@@ -15,8 +14,9 @@ from sysrisk_cvx.checks import Indices
 from sysrisk_cvx.dependence import formulas
 from sysrisk_cvx.dependence.grids import Arrangement, Grid
 from sysrisk_cvx.dependence.margins import Atoms, as_margins
-from sysrisk_cvx.dependence.rearrangement import random_generator
+from sysrisk_cvx.distributions import inputs
 from sysrisk_cvx.errors import InputError
+from sysrisk_cvx.progress import progress
 from sysrisk_cvx.scenarios import Scenarios
 
 Method = Literal["auto", "closed-form", "rearrangement", "adaptive", "block"]
@@ -75,14 +75,15 @@ def var_bounds(
     method: Method = "auto",
     points: int | None = None,
     tolerance: float = 1e-3,
-    seed: Any = 0,
+    seed: inputs.Seed = 0,
 ) -> Bounds:
     """Bound VaR(L_1 + ... + L_d) = min {l : P(Σ L_j ≤ l) ≥ level} over all copulas.
 
     Parameters
     ----------
     margins : list or dict of scipy.stats laws or samples; or Scenarios, DataFrame or array
-        The law of each loss; positive means a loss. A table gives one margin a column.
+        The law of each loss; positive means a loss. A dict like ``{"law": "t", "df": 4}`` names a
+        law. A table gives one margin a column.
     level : float
         The confidence level, like 0.99.
     method : {"auto", "closed-form", "rearrangement", "adaptive", "block"}
@@ -108,7 +109,7 @@ def es_bounds(
     method: Method = "auto",
     points: int | None = None,
     tolerance: float = 1e-3,
-    seed: Any = 0,
+    seed: inputs.Seed = 0,
 ) -> Bounds:
     """Bound the expected shortfall of L_1 + ... + L_d over all copulas.
 
@@ -142,17 +143,15 @@ class _Search:
         method: str,
         points: int | None,
         tolerance: float,
-        seed: Any,
+        seed: inputs.Seed,
     ) -> None:
         if method not in get_args(Method):
             advice = checks.suggestion(method, get_args(Method))
             raise InputError(f"method cannot be {checks.show(method)}. {advice}")
         self.labels, laws = as_margins(margins)
-        if points is not None and not (isinstance(points, Integral) and points > len(laws) + 1):
-            raise InputError(
-                f"points must be a whole number above {len(laws) + 1}, not {checks.show(points)}."
-            )
-        start = int(random_generator(seed).integers(2**63))
+        if points is not None:
+            points = inputs.count(points, "points", least=len(laws) + 2)
+        start = int(inputs.generator(seed).integers(2**63))
         self.grid = Grid(laws, checks.level(level), method == "block", start)
         self.measure, self.method, self.points = measure, method, points
         self.tolerance = checks.number(tolerance, "tolerance", above=0)
@@ -209,15 +208,17 @@ class _Search:
         most = min(_MOST_ENTRIES // count, _MOST_POINTS)
         fixed = self.method in ("rearrangement", "block")
         points = self.points or max(_POINTS if fixed else self._first_points(most), 4 * count)
-        found = search(points)
-        while not (fixed or self._narrow(found.low, found.high)) and 2 * points <= most:
-            # The width falls like 1 / points, so several doublings can be made at once.
-            width = found.high - found.low
-            wanted = width / self._allowance(found.low, found.high)
-            points *= int(np.clip(np.ceil(1.1 * wanted), 2, min(8, most // points)))
+        with progress(f"Searching for the {side} case") as advance:
             found = search(points)
-            if any(self.discrete) and found.high - found.low > 0.95 * width:
-                break  # the cells are finer than the samples
+            while not (fixed or self._narrow(found.low, found.high)) and 2 * points <= most:
+                # The width falls like 1 / points, so several doublings can be made at once.
+                width = found.high - found.low
+                wanted = width / self._allowance(found.low, found.high)
+                points *= int(np.clip(np.ceil(1.1 * wanted), 2, min(8, most // points)))
+                advance(note=f"{points:,} points")
+                found = search(points)
+                if any(self.discrete) and found.high - found.low > 0.95 * width:
+                    break  # the cells are finer than the samples
         self.cells[side] = found.cells
         return Range(found.low, found.high)
 

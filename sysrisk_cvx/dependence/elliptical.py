@@ -10,7 +10,8 @@ from scipy import stats
 
 from sysrisk_cvx import checks, labels
 from sysrisk_cvx.checks import Array
-from sysrisk_cvx.dependence.summation import Capital, capital, norm_and_gradient, semidefinite
+from sysrisk_cvx.dependence.summation import Capital, capital, norm_and_gradient
+from sysrisk_cvx.distributions import inputs
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.labels import PerInstitution
 
@@ -66,9 +67,9 @@ class Elliptical:
     def __init__(
         self, dispersion: Any, mean: PerInstitution = 0.0, df: float | None = None
     ) -> None:
-        self._dispersion = semidefinite(dispersion, "dispersion")
-        self._index = self._dispersion.columns
-        self._mean = _vector(mean, self._index, "mean")
+        matrix = inputs.covariance(dispersion, "dispersion")
+        self._dispersion, self._index = matrix.values, matrix.labels
+        self._mean = matrix.vector(mean, "mean")
         self._df = None if df is None else checks.number(df, "df", above=0)
 
     def value_at_risk(self, level: float, weights: PerInstitution = 1.0) -> Capital:
@@ -87,7 +88,8 @@ class Elliptical:
                 "A stress set needs a level of at least 0.5 for VaR, and df above 1 for ES."
             )
         centre = pd.Series(self._mean, self._index, name="centre", copy=True)
-        return StressSet(centre, self._dispersion.copy(), radius)
+        dispersion = pd.DataFrame(self._dispersion, self._index, self._index, copy=True)
+        return StressSet(centre, dispersion, radius)
 
     def __repr__(self) -> str:
         law = "Gaussian" if self._df is None else f"Student with df {self._df:g}"
@@ -106,7 +108,7 @@ class Elliptical:
         return float(law.pdf(edge)) / (1 - level) * (1 if df is None else (df + edge**2) / (df - 1))
 
     def _capital(self, radius: float, weights: PerInstitution) -> Capital:
-        w, matrix = _vector(weights, self._index, "weights", default=0), self._dispersion.to_numpy()
+        w, matrix = _vector(weights, self._index, "weights", default=0), self._dispersion
         spread, gradient = norm_and_gradient(matrix, w)
 
         def risk(centre: Any, scale: Any) -> Array:

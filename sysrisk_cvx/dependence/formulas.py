@@ -49,26 +49,23 @@ def _equal(margins: list[Margin]) -> bool:
 
 
 def _middle_mean(margin: Margin, count: int, level: float, c: float) -> float:
-    return margin.integral(level + (count - 1) * c, c) / (1 - level - count * c)
+    below = level + (count - 1) * c
+    return margin.integral(below, c) / (1 - below - c)
 
 
 def _mixing_point(margin: Margin, count: int, level: float) -> float:
-    """Return the least c for which the levels in [level + (count - 1) c, 1 - c] can be mixed."""
+    """Return the least c for which the levels in [level + (count - 1) c, 1 - c] can be mixed.
 
-    def slack(c: float) -> float:
-        ends = (count - 1) * margin.quantile(level + (count - 1) * c) + margin.upper(c)
-        return count * _middle_mean(margin, count, level, c) - float(ends)
-
-    # The condition also holds, trivially, at the end of the range. Approach the root from there.
-    high = (1 - 1e-4) * (1 - level) / count
-    if slack(high) <= 0:
-        return high
-    while high > 1e-14:
-        low = high / 16
-        if slack(low) < 0:
-            return optimize.brentq(slack, low, high, xtol=1e-10 * low)
-        high = low
-    return 2.0**-52
+    That c minimises their mean. The minimum is safer to find than the root of its derivative,
+    which also vanishes at the end of the range, where rounding decides its sign.
+    """
+    most = (1 - level) / count
+    found = optimize.minimize_scalar(
+        lambda c: _middle_mean(margin, count, level, c),
+        bounds=(0, most),
+        options={"xatol": 1e-11 * most},
+    )
+    return float(found.x)
 
 
 def _opposite_extreme(pair: list[Margin], start: float, stop: float, sign: int) -> float:

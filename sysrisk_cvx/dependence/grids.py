@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from sysrisk_cvx.checks import Array, Indices
-from sysrisk_cvx.dependence.margins import Margin
+from sysrisk_cvx.dependence.margins import Atoms, Margin
 from sysrisk_cvx.dependence.rearrangement import grain, level_out, ranks
 from sysrisk_cvx.risk import ExpectedShortfall
 
@@ -59,11 +59,14 @@ class Grid:
         # No ES is below the mean, or below one margin's with the lowest tails of all the others.
         tops, bottoms = np.array([[measure.value(row, p), measure.value(-row, p)] for row in x]).T
         floor = max(means.mean(axis=1).sum(), (tops + bottoms).max() - bottoms.sum())
-        low = min(found, max(found - grain(right), float(floor)))
+        spacing = grain(right)
         hollow = np.isinf(means)  # for an upper bound, a cell of mean -inf may be its right end
         left[hollow] = means[hollow] = right[hollow]
         parts = (np.take_along_axis(part, cells, axis=1) for part in (left, means, right))
-        return Arrangement(low, max(found, _es_ceiling(self.level, *parts)), cells)
+        high = max(found, _es_ceiling(self.level, *parts))
+        # What finer cells could add, they could also take away, where heavy tails cancel.
+        low = max(found - max(spacing, high - found), float(floor))
+        return Arrangement(min(low, found), high, cells)
 
     def worst_var_table(self, cells: Indices) -> tuple[Array, Array]:
         """Return losses and probabilities: a comonotone body, and the left ends of the tail."""
@@ -115,7 +118,8 @@ class Grid:
         # Some row holds a margin's least value, beside at most the greatest of all the others.
         ceiling = np.where(np.eye(len(edges)), edges[:, 0], edges[:, -1]).sum(axis=1).min()
         # No least sum is above the mean. Cells within one atom have no width, hence the grain.
-        high = min(max(high, low + grain(edges)), ceiling, edges[:, 1:].mean(axis=1).sum())
+        spacing = grain(edges[[isinstance(margin, Atoms) for margin in self.margins]])
+        high = min(max(high, low + spacing), ceiling, edges[:, 1:].mean(axis=1).sum())
         return Arrangement(low, max(low, float(high)), cells)
 
 

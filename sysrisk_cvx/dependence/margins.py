@@ -1,7 +1,7 @@
 """The law of one loss, seen through its quantile function Q and the integrals of Q."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +11,8 @@ from numpy.polynomial.legendre import leggauss
 from numpy.typing import ArrayLike
 from scipy import integrate, stats
 
-from sysrisk_cvx import checks
 from sysrisk_cvx.checks import Array
+from sysrisk_cvx.distributions import inputs
 from sysrisk_cvx.errors import InputError, NumericalError
 from sysrisk_cvx.scenarios import Scenarios, as_scenarios
 
@@ -76,9 +76,8 @@ class Continuous(Margin):
 
     def __init__(self, law: Any, name: str) -> None:
         self._law, self._name = law, name
-        frozen = hasattr(law, "ppf")
-        self._ppf, self._isf = (law.ppf, law.isf) if frozen else (law.icdf, law.iccdf)
-        self._cdf, self._sf = law.cdf, law.sf if frozen else law.ccdf
+        self._ppf, self._isf = inputs.inverses(law)
+        self._cdf, self._sf = law.cdf, law.sf if hasattr(law, "sf") else law.ccdf
 
     def quantile(self, u: ArrayLike) -> Array:
         with np.errstate(all="ignore"):
@@ -150,13 +149,14 @@ class Continuous(Margin):
         if last < 10:
             raise self._unresolved()
         # Beyond the last exact quantile, Q continues as a + b · depth^-index.
-        rises = np.diff(values[last - 2 : last + 1])
-        index = np.log2(rises[1] / rises[0])
+        rises = np.diff(values[last - 3 : last + 1])
+        earlier, index = np.log2(rises[1:] / rises[:-1])
         if index >= 1 - 1e-6:
-            if np.isfinite(self._law.mean()):
+            # A steady power outweighs SciPy's mean, whose formula may be used beyond its range.
+            if abs(index - earlier) > 1e-9 and np.isfinite(self._law.mean()):
                 raise self._unresolved()
             return depths[last], end
-        slope = rises[1] * (index / -np.expm1(-index * np.log(2)) if index else 1 / np.log(2))
+        slope = rises[-1] * (index / -np.expm1(-index * np.log(2)) if index else 1 / np.log(2))
         return depths[last], depths[last] * (values[last] + slope / (1 - index))
 
     def _checked(self, values: ArrayLike) -> Array:
@@ -179,22 +179,12 @@ def as_margins(margins: Any) -> tuple[pd.Index, list[Margin]]:
         scenarios = as_scenarios(margins)
         x, p = scenarios.to_numpy()
         return scenarios.institutions, [Atoms(column, p) for column in x.T]
-    if isinstance(margins, str) or not isinstance(margins, Iterable):
-        raise InputError(
-            "margins must be a list or dict of scipy.stats laws or of samples, or a table with "
-            f"one column a margin, not {checks.show(margins)}."
-        )
-    given = dict(
-        margins.items() if isinstance(margins, Mapping | pd.Series) else enumerate(margins)
-    )
-    if not given:
-        raise InputError("margins is empty. Give at least one law or sample.")
+    index, laws = inputs.margins(margins)
     known: dict[Hashable, Margin] = {}
-    for label, law in given.items():
+    for label, law in zip(index, laws, strict=True):
         if _identity(law) not in known:
-            known[_identity(law)] = _margin(law, f"The margin {checks.show(label)}")
-    index = pd.Index(list(given), tupleize_cols=False)
-    return index, [known[_identity(law)] for law in given.values()]
+            known[_identity(law)] = _margin(law, inputs.margin_name(label))
+    return index, [known[_identity(law)] for law in laws]
 
 
 def _identity(law: Any) -> Hashable:
@@ -206,22 +196,9 @@ def _identity(law: Any) -> Hashable:
 
 
 def _margin(law: Any, name: str) -> Margin:
-    if not hasattr(law, "cdf"):
-        sample = checks.floats(law, name)
-        if sample.ndim != 1 or not sample.size or not np.isfinite(sample).all():
-            raise InputError(
-                f"{name} must be a scipy.stats law or a flat sample of finite numbers, "
-                f"not {checks.show(law)}."
-            )
-        return Atoms(sample, np.ones(len(sample)))
-    try:
-        median = law.median()
-    except (AttributeError, TypeError):
-        median = np.nan
-    if np.ndim(median) or not np.isfinite(median):
-        raise InputError(
-            f"{name} needs one valid number for each of its parameters, as in scipy.stats.t(df=4)."
-        )
+    if isinstance(law, np.ndarray):
+        return Atoms(law, np.ones(len(law)))
+    median = float(law.median())
     if hasattr(law, "pmf") and (not hasattr(law, "pdf") or law.pmf(median) > 0):
         return _lattice(law, median, name)
     return Continuous(law, name)

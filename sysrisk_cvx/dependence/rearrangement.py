@@ -7,6 +7,7 @@ import pandas as pd
 
 from sysrisk_cvx import checks
 from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx.distributions import inputs
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
 
@@ -20,7 +21,7 @@ def rearrange(
     *,
     block: bool = False,
     shuffle: bool = True,
-    seed: Any = 0,
+    seed: inputs.Seed = 0,
 ) -> Scenarios:
     """Permute each column of a table so that the row sums become even.
 
@@ -44,11 +45,11 @@ def rearrange(
     if not np.allclose(p, p[0], rtol=1e-12, atol=0):
         raise InputError("table must have equally likely rows. For others use var_bounds.")
     scores = {"maximin": np.min, "minimax": lambda s: -s.max(), "variance": lambda s: -s.std()}
-    if objective not in scores:
+    if objective not in tuple(scores):
         raise InputError(
             f"objective cannot be {checks.show(objective)}. " + checks.suggestion(objective, scores)
         )
-    rng = random_generator(seed)
+    rng = inputs.generator(seed)
     x = np.array(losses.T, order="C")
     if shuffle:
         rng.permuted(x, axis=1, out=x)
@@ -114,11 +115,3 @@ def ranks(x: Array) -> Indices:
     for places, row in zip(result, x, strict=True):
         places[row.argsort()] = np.arange(len(row))
     return result
-
-
-def random_generator(seed: Any) -> np.random.Generator:
-    """Return the generator for a seed."""
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError):
-        raise InputError(f"seed must be a whole number ≥ 0, not {checks.show(seed)}.") from None

@@ -9,6 +9,7 @@ import pandas as pd
 
 from sysrisk_cvx import checks, labels
 from sysrisk_cvx.checks import Array
+from sysrisk_cvx.distributions import inputs
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.labels import PerInstitution
 
@@ -55,20 +56,12 @@ def correlation_sum(capitals: PerInstitution, correlation: Any) -> Capital:
         Positive semi-definite; a number holds for every pair.
     """
     amounts = _series(capitals, "capitals")
-    if np.isscalar(correlation):
-        correlation = np.where(np.eye(len(amounts)), 1, checks.number(correlation, "correlation"))
-    rho = semidefinite(correlation, "correlation")
-    if not np.allclose(np.diag(rho), 1, rtol=0, atol=checks.SUM_TOLERANCE):
-        raise InputError(
-            "correlation must have 1 on its diagonal. For a covariance use Elliptical."
-        )
-    if isinstance(rho.columns, pd.RangeIndex):
-        index = amounts.index if len(amounts) == len(rho) else rho.columns
-        values = labels.align(amounts.to_numpy(), index, "capitals")
-    else:
-        index = rho.columns
-        values = labels.align(labels.parameter(capitals, "capitals"), index, "capitals")
-    total, gradient = norm_and_gradient(rho.to_numpy(), values)
+    index = amounts.index
+    if inputs.is_labelled(correlation):
+        index = inputs.table(correlation, "correlation").columns
+    rho = inputs.correlation(correlation, index)
+    values = rho.vector(capitals, "capitals")
+    total, gradient = norm_and_gradient(rho.values, values)
     return capital(total, values * gradient, np.abs(values), index)
 
 
@@ -116,30 +109,6 @@ def norm_and_gradient(matrix: Array, weights: Array) -> tuple[float, Array]:
     if square <= 1e-15 * (weights**2 @ np.diag(matrix)):
         return 0.0, np.zeros_like(pull)
     return square**0.5, pull / square**0.5
-
-
-def semidefinite(matrix: Any, name: str) -> pd.DataFrame:
-    """Return a symmetric, positive semi-definite matrix, with its columns' labels on the rows."""
-    if isinstance(matrix, dict | pd.DataFrame):
-        matrix = pd.DataFrame(matrix)
-        labels.require_unique(matrix.columns, name)
-        if not isinstance(matrix.index, pd.RangeIndex) and len(matrix) == matrix.shape[1]:
-            labels.require_unique(matrix.index, name)
-            matrix = matrix.iloc[labels.positions(matrix.columns, matrix.index, name)]
-    values = checks.floats(matrix, name)
-    if values.ndim != 2 or not 0 < len(values) == values.shape[1] or not np.isfinite(values).all():
-        raise InputError(f"{name} must be a square matrix of finite numbers, with labels as index.")
-    scale = np.sqrt(np.abs(np.diag(values)))
-    scaled = values / np.outer(*[np.where(scale > 0, scale, 1)] * 2)
-    if not np.allclose(scaled, scaled.T, rtol=0, atol=1e-10):
-        raise InputError(f"{name} must be symmetric. Fill in both of its triangles alike.")
-    if np.linalg.eigvalsh(scaled).min() < -1e-10 or values[scale == 0].any():
-        raise InputError(
-            f"{name} is not positive semi-definite, so no losses can have it: its smallest "
-            f"eigenvalue is {np.linalg.eigvalsh(values).min():.6g}. Shrink it towards its diagonal."
-        )
-    index = getattr(matrix, "columns", None)
-    return pd.DataFrame((values + values.T) / 2, index, index)
 
 
 def _series(values: Any, name: str) -> pd.Series:

@@ -1,8 +1,8 @@
 """Checks of the matrices, margins and counts that describe a distribution."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,8 @@ from sysrisk_cvx.errors import InputError
 
 #: The rounding that a matrix may show, on the scale of correlations.
 ROUNDING = 1e-10
+
+Seed: TypeAlias = int | np.random.Generator | None
 
 
 class Matrix(NamedTuple):
@@ -147,44 +149,69 @@ def count(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
-def generator(seed: Any) -> np.random.Generator:
+def generator(seed: Seed) -> np.random.Generator:
     """Return the random generator for a seed."""
     if seed is None or isinstance(seed, np.random.Generator):
         return np.random.default_rng(seed)
     return np.random.default_rng(count(seed, "seed", least=0))
 
 
-def quantile_functions(margin: Any, name: str) -> tuple[Callable, Callable]:
-    """Return u ↦ F⁻¹(u) and t ↦ F⁻¹(1 - t) of a law, a dict that names one, or a sample."""
-    if isinstance(margin, Mapping):
-        margin = _named_law(margin, name)
-    if hasattr(margin, "icdf"):
-        lower, upper = margin.icdf, margin.iccdf
-    elif hasattr(margin, "ppf"):
-        lower, upper = margin.ppf, margin.isf
-    else:
-        sample = None if isinstance(margin, str) else checks.floats(margin, name)
+def margin(value: Any, name: str) -> Any:
+    """Return a checked `scipy.stats` law, which a dict may name, or a sample as a flat array."""
+    if isinstance(value, Mapping):
+        value = _named_law(value, name)
+    if not hasattr(value, "cdf"):
+        sample = None if isinstance(value, str) else checks.floats(value, name)
         if sample is None or sample.ndim != 1 or not sample.size or not np.isfinite(sample).all():
             raise InputError(
                 f"{name} must be a scipy.stats law, a dict like {{'law': 't', 'df': 4}}, or a "
-                f"flat sample of finite numbers, not {checks.show(margin)}."
+                f"flat sample of finite numbers, not {checks.show(value)}."
             )
-        ordered, last = np.sort(sample), len(sample) - 1
-        return (
-            lambda u: ordered[np.minimum(u * len(ordered), last).astype(int)],
-            lambda t: ordered[last - np.minimum(t * len(ordered), last).astype(int)],
-        )
+        return sample
     try:
         with np.errstate(all="ignore"):
-            median = lower(0.5)
-    except (TypeError, ValueError):
+            median = inverses(value)[0](0.5)
+    except (AttributeError, TypeError, ValueError):
         median = np.nan
     if np.ndim(median) or not np.isfinite(median):
         raise InputError(
-            f"{name} has missing or invalid parameters. "
+            f"{name} has missing or invalid parameters, or is not the law of one number. "
             "Give one valid number for each, as in scipy.stats.t(df=4, scale=2)."
         )
-    return lower, upper
+    return value
+
+
+def margins(given: Any) -> tuple[pd.Index, list[Any]]:
+    """Return the labels and the checked margins of a dict, a list, or the columns of a table."""
+    items: dict[Any, Any] = {}
+    if isinstance(given, Mapping | pd.DataFrame | pd.Series):
+        labels.require_unique(pd.Index(list(given.keys()), tupleize_cols=False), "margins")
+        items = dict(given.items())
+    elif isinstance(given, Iterable) and not isinstance(given, str):
+        items = dict(enumerate(np.atleast_1d(given).T if isinstance(given, np.ndarray) else given))
+    if not items or isinstance(items.get("law"), str):
+        raise InputError(
+            "margins must be a list or dict with one law or sample an institution, "
+            f"not {checks.show(given)}."
+        )
+    laws = [margin(value, margin_name(label)) for label, value in items.items()]
+    return pd.Index(list(items), tupleize_cols=False), laws
+
+
+def margin_name(label: Any) -> str:
+    """Return what a message calls a margin."""
+    return f"The margin {checks.show(label)}"
+
+
+def inverses(law: Any) -> tuple[Callable, Callable]:
+    """Return u ↦ F⁻¹(u) and t ↦ F⁻¹(1 - t) of a checked margin."""
+    if not isinstance(law, np.ndarray):
+        return (law.icdf, law.iccdf) if hasattr(law, "icdf") else (law.ppf, law.isf)
+    ordered, last = np.sort(law), len(law) - 1
+    return (
+        lambda u: ordered[np.minimum(u * len(ordered), last).astype(int)],
+        lambda t: ordered[last - np.minimum(t * len(ordered), last).astype(int)],
+    )
 
 
 def _named_law(spec: Mapping[str, Any], name: str) -> Any:

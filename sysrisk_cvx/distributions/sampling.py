@@ -1,6 +1,6 @@
 """Scenarios drawn from a fitted model: elliptical vectors, copulas, and reordered samples."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -10,12 +10,13 @@ from scipy import special, stats
 from sysrisk_cvx import checks
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.distributions import inputs
+from sysrisk_cvx.distributions.inputs import Seed
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.labels import PerInstitution
+from sysrisk_cvx.progress import progress
 from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
 
 Sampling = Literal["random", "sobol"]
-Seed = int | np.random.Generator | None
 
 
 def gaussian(
@@ -109,16 +110,21 @@ def copula(
     size, sampling, seed
         As in `gaussian`.
     """
-    index, laws = _labelled_margins(margins, correlation)
-    names = [f"The margin {checks.show(label)}" for label in index]
-    quantiles = [inputs.quantile_functions(*pair) for pair in zip(laws, names, strict=True)]
+    index, laws = inputs.margins(margins)
+    named = isinstance(margins, Mapping | pd.Series) or inputs.is_labelled(margins)
+    if inputs.is_labelled(correlation) and not named:
+        index = inputs.table(correlation, "correlation").columns
+        if len(index) != len(laws):
+            raise InputError(f"There are {len(laws)} margins for {len(index)} correlated labels.")
     df = None if df is None else checks.number(df, "df", above=0)
     draws = _elliptical(inputs.correlation(correlation, index), df, size, sampling, seed)
-    for column, (lower, upper) in zip(draws.T, quantiles, strict=True):
-        # Each half is read from its own end, since 1 - u would round the upper tail away.
-        high, depth = column > 0, -np.abs(column)
-        tail = special.ndtr(depth) if df is None else special.stdtr(df, depth)
-        column[high], column[~high] = upper(tail[high]), lower(tail[~high])
+    with progress("Drawing margins", len(laws)) as advance:
+        for column, law in zip(draws.T, laws, strict=True):
+            # Each half is read from its own end, since 1 - u would round the upper tail away.
+            (lower, upper), high, depth = inputs.inverses(law), column > 0, -np.abs(column)
+            tail = special.ndtr(depth) if df is None else special.stdtr(df, depth)
+            column[high], column[~high] = upper(tail[high]), lower(tail[~high])
+            advance()
     return Scenarios(pd.DataFrame(draws, columns=index, copy=False))
 
 
@@ -155,27 +161,6 @@ def iman_conover(samples: ScenariosLike, correlation: Any, *, seed: Seed = 0) ->
     losses = np.empty_like(x)
     np.put_along_axis(losses, np.argsort(scores, axis=0), np.sort(x, axis=0), axis=0)
     return Scenarios(pd.DataFrame(losses, columns=scenarios.institutions, copy=False))
-
-
-def _labelled_margins(margins: Any, correlation: Any) -> tuple[pd.Index, list[Any]]:
-    if isinstance(margins, Mapping | pd.DataFrame | pd.Series):
-        keys = list(margins.keys())
-        if keys and not ("law" in keys and isinstance(margins["law"], str)):
-            return pd.Index(keys, tupleize_cols=False), [margins[key] for key in keys]
-    elif isinstance(margins, Iterable) and not isinstance(margins, str):
-        laws = list(margins.T if isinstance(margins, np.ndarray) else margins)
-        if inputs.is_labelled(correlation):
-            index = inputs.table(correlation, "correlation").columns
-            if len(index) != len(laws):
-                raise InputError(
-                    f"There are {len(laws)} margins for {len(index)} correlated labels."
-                )
-            return index, laws
-        if laws:
-            return pd.RangeIndex(len(laws)), laws
-    raise InputError(
-        f"margins must be a list or dict with one law an institution, not {checks.show(margins)}."
-    )
 
 
 def _elliptical(

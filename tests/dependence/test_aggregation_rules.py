@@ -88,7 +88,7 @@ def test_cauchy_factors_have_an_infinite_es():
     [
         (lambda: correlation_sum([1, 1, 1], -0.9), "smallest eigenvalue is -0.8"),
         (lambda: correlation_sum([1, 2, 3], SIGMA), "diagonal"),
-        (lambda: correlation_sum([1, 2], np.eye(3)), "2 values where 3"),
+        (lambda: correlation_sum([1, 2], np.eye(3)), "3 rows where 2"),
         (lambda: correlation_sum({"rate": 1}, RHO), "Did you mean 'rates'"),
         (lambda: simple_sum([1, np.nan]), "finite"),
         (lambda: simple_sum([]), "at least one"),

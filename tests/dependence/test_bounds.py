@@ -203,7 +203,7 @@ def test_a_barely_finite_mean_is_integrated_exactly(theta):
     [
         (lambda: var_bounds(MIXED, 99), "write 0.99"),
         (lambda: var_bounds(stats.norm(), 0.9), "list or dict"),
-        (lambda: var_bounds([], 0.9), "empty"),
+        (lambda: var_bounds([], 0.9), "list or dict"),
         (lambda: var_bounds([1, 2], 0.9), "flat sample"),
         (lambda: var_bounds({"A": [1, np.nan]}, 0.9), "margin 'A'"),
         (lambda: var_bounds(pd.DataFrame({"A": [1, np.nan]}), 0.9), "missing"),

@@ -141,7 +141,7 @@ def test_lehman_is_lost_once(data):
         (lambda: dist.student(df=3, size=9), "either"),
         (lambda: dist.copula([T4] * 3, -0.9, size=9), "eigenvalue is -0.8"),
         (lambda: dist.copula([T4] * 2, COV, size=9), "diagonal"),
-        (lambda: dist.copula(T4, 0, size=9), "one law an institution"),
+        (lambda: dist.copula(T4, 0, size=9), "one law or sample an"),
         (lambda: dist.copula([{"law": "lognormal"}], 0, size=9), "Did you mean 'lognorm'"),
         (lambda: dist.copula([{"law": "t"}], 0, size=9), "needs \\['df'\\]"),
         (lambda: dist.copula([stats.t(-1)], 0, size=9), "invalid parameters"),
