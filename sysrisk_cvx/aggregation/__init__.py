@@ -7,13 +7,16 @@ from sysrisk_cvx.aggregation.base import Aggregation
 from sysrisk_cvx.aggregation.custom import Custom
 from sysrisk_cvx.aggregation.exponential import CoupledExponential, CriticalNodes, Exponential
 from sysrisk_cvx.aggregation.linear import GainLoss, Shortfall, Sum
+from sysrisk_cvx.aggregation.network import Contagion, EisenbergNoe
 from sysrisk_cvx.aggregation.systemic import Mixed, Quadratic
 
 __all__ = [
     "Aggregation",
+    "Contagion",
     "CoupledExponential",
     "CriticalNodes",
     "Custom",
+    "EisenbergNoe",
     "Exponential",
     "GainLoss",
     "Mixed",

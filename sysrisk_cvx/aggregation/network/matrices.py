@@ -1,0 +1,114 @@
+"""Matrices of debts between institutions: their checks, and their alignment with a table."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sysrisk_cvx import checks, labels
+from sysrisk_cvx.checks import Array, Mask
+from sysrisk_cvx.errors import InputError
+
+
+def debt_matrix(value: Any, name: str) -> Any:
+    """Check a matrix of debtors by creditors, and return a private read-only copy.
+
+    The copy is a DataFrame with the same labels on both axes, or an array if there are no labels.
+    """
+    if isinstance(value, Mapping):
+        value = _from_pairs(value, name)
+    index = None
+    if isinstance(value, pd.DataFrame):
+        value, index = _rows_like_columns(value, name)
+    values = np.array(checks.floats(value, name), order="C")
+    if values.ndim != 2 or values.shape[0] != values.shape[1] or not values.size:
+        raise InputError(
+            f"{name} must be a square matrix of debtors by creditors, not of shape {values.shape}."
+        )
+    values.flags.writeable = False
+    matrix = values if index is None else pd.DataFrame(values, index, index, copy=False)
+    refuse(matrix, ~np.isfinite(values), name, "Give a finite number, or 0 if nothing is owed.")
+    refuse(matrix, values < 0, name, "A debt cannot be negative: enter it the other way round.")
+    refuse(matrix, np.diag(np.diag(values) > 0), name, "That is a self-loan: make the diagonal 0.")
+    return matrix
+
+
+def labels_of(matrix: Any) -> pd.Index:
+    """Return the labels of a `debt_matrix`; its positions if it has none."""
+    return matrix.index if isinstance(matrix, pd.DataFrame) else pd.RangeIndex(len(matrix))
+
+
+def refuse(matrix: Any, bad: Mask, name: str, remedy: str) -> None:
+    """Refuse the first `bad` entry of a matrix, by its labels."""
+    if bad.any():
+        i, j = np.argwhere(bad)[0]
+        debtor, creditor = (checks.show(labels_of(matrix)[k]) for k in (i, j))
+        raise InputError(
+            f"{name} has {np.asarray(matrix)[i, j]:.12g} for what {debtor} owes {creditor}. {remedy}"
+        )
+
+
+def aligned(matrix: Any, institutions: pd.Index, name: str) -> Array:
+    """Return a `debt_matrix` with its rows and columns in the order of `institutions`."""
+    if not isinstance(matrix, pd.DataFrame):
+        if len(matrix) != len(institutions):
+            raise InputError(
+                f"{name} has {len(matrix)} rows and columns where {len(institutions)} are needed, "
+                f"one for each of {checks.listing(institutions)}."
+            )
+        return matrix
+    places = dict(zip(matrix.index, range(len(matrix)), strict=True))
+    order = labels.align(places, institutions, name).astype(np.intp)
+    return matrix.to_numpy()[np.ix_(order, order)]
+
+
+def amounts(value: Any, name: str, institutions: pd.Index) -> Array:
+    """Return one amount for each of the `institutions`; refuse a negative one by its label."""
+    values = labels.align(labels.parameter(value, name), institutions, name)
+    if values.min() < 0:
+        label = checks.show(institutions[values.argmin()])
+        raise InputError(f"{name} is {values.min():.12g} for {label}. It must be at least 0.")
+    return values
+
+
+def require_one_order(value: Any, name: str, matrix: Any, institutions: pd.Index) -> None:
+    """Refuse a list that could follow either the matrix or the table, if the two differ."""
+    if np.ndim(value) and isinstance(matrix, pd.DataFrame) and any(matrix.index != institutions):
+        raise InputError(
+            f"{name} has no labels, while the matrix and the losses list the institutions in "
+            "different orders. Give it as a dict or Series."
+        )
+
+
+def _from_pairs(debts: Mapping[Any, Any], name: str) -> pd.DataFrame:
+    """Return the matrix of ``{debtor: {creditor: amount}}``."""
+    for debtor, row in debts.items():
+        if not isinstance(row, Mapping | pd.Series):
+            raise InputError(
+                f"{name} has {checks.show(row)} for {checks.show(debtor)}. "
+                "Write a dict of dicts, {debtor: {creditor: amount}}, or give a DataFrame."
+            )
+    rows = {k: labels.parameter(row, f"{name}[{checks.show(k)}]") for k, row in debts.items()}
+    everyone = dict.fromkeys([*rows, *(creditor for row in rows.values() for creditor in row)])
+    index = pd.Index(list(everyone), tupleize_cols=False)
+    amounts = [labels.align(rows.get(debtor, 0.0), index, name, 0.0) for debtor in index]
+    return pd.DataFrame(amounts, index, index)
+
+
+def _rows_like_columns(frame: pd.DataFrame, name: str) -> tuple[Any, pd.Index | None]:
+    """Return the entries with the rows in the order of the columns, and the labels if any."""
+    rows, columns = frame.axes
+    labels.require_unique(rows, f"The index of {name}")
+    labels.require_unique(columns, f"The header of {name}")
+    numbered = [axis.equals(pd.RangeIndex(len(axis))) for axis in frame.axes]
+    if all(numbered) and isinstance(columns, pd.RangeIndex):
+        return frame, None
+    debtors, creditors = rows[~rows.isin(columns)], columns[~columns.isin(rows)]
+    if debtors.empty and creditors.empty:
+        return frame.iloc[rows.get_indexer(columns)], columns
+    if numbered[0] and len(rows) == len(columns) == len(creditors):  # only the header is labelled
+        return frame, columns
+    sides = {"a row but no column": debtors, "a column but no row": creditors}
+    found = " and ".join(f"{k} for {checks.listing(v)}" for k, v in sides.items() if len(v))
+    raise InputError(f"{name} has {found}. Give its rows and columns the same labels.")
