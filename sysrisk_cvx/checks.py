@@ -52,19 +52,19 @@ def level(value: Any, name: str = "level", *, zero: bool = False) -> float:
 def floats(values: Any, name: str) -> Array:
     """Return `values` as an array of real numbers, without a copy if it is one already."""
     try:
-        if np.iscomplexobj(values):
-            raise TypeError("they are complex")
+        if (dtype := np.asarray(values).dtype).kind in "cmM":  # NumPy would cast these in silence
+            raise TypeError(f"they are of the type {dtype}")
         if np.ma.is_masked(values):
             return np.ma.filled(values.astype(float), np.nan)
         return np.asarray(values, dtype=float)
-    except (TypeError, ValueError) as error:
+    except (OverflowError, TypeError, ValueError) as error:
         raise InputError(f"{name} must hold real numbers: {error}.") from None
 
 
-def normalised(weights: Array, name: str) -> Array:
+def normalised(weights: Array, name: str, tolerance: float = SUM_TOLERANCE) -> Array:
     """Return weights that sum to 1 within rounding, with the rounding taken out."""
     total = weights.sum()
-    if not abs(total - 1) <= SUM_TOLERANCE:
+    if not abs(total - 1) <= tolerance:
         raise InputError(
             f"{name} must sum to 1, not {total:.12g}. "
             "If they are relative weights, divide them by their sum."

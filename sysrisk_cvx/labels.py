@@ -26,7 +26,7 @@ def label_list(values: Any, name: str) -> tuple[Hashable, ...]:
     """Return a collection of labels as a tuple; a lone string is not such a collection."""
     if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
         raise InputError(f"{name} must be a list of labels, not {checks.show(values)}.")
-    labels = tuple(values)
+    labels = tuple(sorted(values, key=str) if isinstance(values, set | frozenset) else values)
     for label in labels:
         if isinstance(label, bool | np.bool_) or not isinstance(label, Hashable):
             raise InputError(f"{name} must hold labels, not {checks.show(label)}.")
@@ -43,6 +43,10 @@ def positions(wanted: Iterable[Hashable], labels: pd.Index, name: str) -> Indice
             f"{name} names the unknown label {checks.show(unknown)}. "
             + checks.suggestion(unknown, labels)
         )
+    if isinstance(labels, pd.DatetimeIndex):  # pandas takes "2008-09" for the first of the month
+        for text in (label for label in wanted if isinstance(label, str)):
+            if np.arange(len(labels))[labels.get_loc(text)].size > 1:
+                raise InputError(f"{name} names {text!r}, a period with many labels. List each.")
     return found
 
 

@@ -1,6 +1,7 @@
 """A finite set of scenarios: a table of losses and the probability of each row."""
 
 from collections.abc import Mapping
+from os import PathLike
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -19,7 +20,8 @@ class Scenarios:
     ----------
     losses : DataFrame or array of shape (scenarios, institutions)
         Positive means a loss. The columns of an array are labelled 0, 1, ...; a Series or a flat
-        array is one institution. The numbers are copied.
+        array is one institution, and a list of dicts or Series is rows aligned by label. The
+        numbers are copied.
     probabilities : sequence, dict or Series of shape (scenarios,), optional
         Non-negative and summing to 1; equal by default. A dict or Series is aligned by row label.
         No measure counts a scenario of probability 0.
@@ -33,8 +35,9 @@ class Scenarios:
     def __init__(self, losses: Any, probabilities: Any = None) -> None:
         frame = _frame(losses)
         labels.require_unique(frame.columns, "losses")
-        self._index, self._columns = frame.index, frame.columns
+        self._index, self._columns = frame.index.view(), frame.columns.view()
         self._x = _read_only(np.array(_finite_values(frame), order="C"))
+        _refuse_probability_column(self._x, frame.columns)
         self._p = _read_only(checked_probabilities(probabilities, frame.index))
 
     @classmethod
@@ -47,22 +50,22 @@ class Scenarios:
     @property
     def losses(self) -> pd.DataFrame:
         """The losses, scenarios by institutions; positive means a loss."""
-        return pd.DataFrame(self._x, index=self._index, columns=self._columns, copy=False)
+        return pd.DataFrame(self._x, index=self.index, columns=self.institutions, copy=False)
 
     @property
     def probabilities(self) -> pd.Series:
         """The probability of each scenario."""
-        return pd.Series(self._p, index=self._index, name="probability", copy=False)
+        return pd.Series(self._p, index=self.index, name="probability", copy=False)
 
     @property
     def institutions(self) -> pd.Index:
         """The column labels."""
-        return self._columns
+        return self._columns.view()  # an Index is immutable but for its name
 
     @property
     def index(self) -> pd.Index:
         """The row labels."""
-        return self._index
+        return self._index.view()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -99,6 +102,7 @@ def checked_probabilities(values: Any, index: pd.Index, name: str = "probabiliti
         return np.full(len(index), 1 / len(index))
     if isinstance(values, pd.Series) and values.index.equals(index):
         values = values.to_numpy()
+    single = getattr(values, "dtype", None) == np.float32
     if isinstance(values, pd.Series | Mapping):
         p = labels.align(labels.parameter(values, name), index, name)
     else:
@@ -111,14 +115,23 @@ def checked_probabilities(values: Any, index: pd.Index, name: str = "probabiliti
             f"{name} holds {p[bad[0]]:g} in row {checks.show(index[bad[0]])}. "
             "A probability must be a number that is not negative or missing."
         )
-    return checks.normalised(p, name)
+    return checks.normalised(p, name, 1e-6 if single else checks.SUM_TOLERANCE)
 
 
 def _frame(losses: Any) -> pd.DataFrame:
-    if isinstance(losses, pd.DataFrame | pd.Series | Mapping):
+    if isinstance(losses, Scenarios):
+        raise InputError("losses are Scenarios already. Pass them as they are, or their .losses.")
+    if isinstance(losses, str | PathLike):
+        raise InputError(
+            f"losses must be a table, not {checks.show(losses)}. Read a file with "
+            "sr.read_scenarios(path)."
+        )
+    labelled = pd.Series | Mapping
+    labelled_rows = isinstance(losses, list) and losses and isinstance(losses[0], labelled)
+    if labelled_rows or isinstance(losses, pd.DataFrame | labelled):
         try:
             frame = pd.DataFrame(losses, copy=False)
-        except ValueError as error:
+        except (AttributeError, TypeError, ValueError) as error:
             raise InputError(f"losses is not a table: {error}.") from None
     else:
         values = checks.floats(losses, "losses")
@@ -151,12 +164,25 @@ def _finite_values(frame: pd.DataFrame) -> Array:
 
 
 def _require_numbers(column: pd.Series, label: Any) -> None:
-    for row, value in column.dropna().items():
+    # A missing date would pass as a number later on.
+    for row, value in (column if column.dtype.kind in "mM" else column.dropna()).items():
         if isinstance(value, bool | str | complex) or not pd.api.types.is_number(value):
             raise InputError(
                 f"losses has {checks.show(value)} in row {checks.show(row)}, column "
                 f"{checks.show(label)}, which is not a number. "
                 "If the column labels the scenarios, make it the index."
+            )
+
+
+def _refuse_probability_column(x: Array, columns: pd.Index) -> None:
+    """Refuse probabilities that were left among the losses, and would count as an institution."""
+    for i, label in enumerate(columns):
+        named = str(label).lower() in ("p", "prob", "probability", "probabilities", "weight")
+        if named and x[:, i].min() >= 0 and abs(x[:, i].sum() - 1) < 1e-6:
+            raise InputError(
+                f"losses has the column {checks.show(label)}, which adds up like probabilities. "
+                f"Write Scenarios(table.drop(columns={label!r}), table[{label!r}]), or rename "
+                "the column if it is an institution."
             )
 
 
