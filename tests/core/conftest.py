@@ -1,0 +1,6 @@
+import pytest
+
+
+@pytest.fixture(params=["conic", "decomposition"])
+def method(request):
+    return request.param
