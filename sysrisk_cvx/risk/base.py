@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import cvxpy as cp
 import numpy as np
@@ -13,6 +13,13 @@ from sysrisk_cvx.block import Block, Form
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.scenarios import as_scenarios
+
+
+class Tail(NamedTuple):
+    """The largest Σ_s m_s L_s over masses with 0 ≤ m_s ≤ caps_s that sum to `total`."""
+
+    total: float
+    caps: Array
 
 
 class RiskMeasure(Block, ABC):
@@ -45,6 +52,23 @@ class RiskMeasure(Block, ABC):
     def refined(self, losses: Array, p: Array) -> Self | None:
         """Return a copy whose `form` is closer to ρ at these losses; None if it is exact there."""
         return None
+
+    def tails(self, losses: Array, p: Array) -> list[tuple[Tail, Array]]:
+        """Return ρ as a sum of tails, each with its masses at these losses; [] if it is none.
+
+        Decomposition needs far fewer passes for a ρ with kinks if it knows this form.
+        """
+        return []
+
+    @property
+    def law_invariant(self) -> bool:
+        """Whether ρ depends on the distribution alone, so that a sample can stand in."""
+        return False
+
+    @property
+    def linear(self) -> bool:
+        """Whether the density is the same for all losses."""
+        return False
 
     @property
     def convex(self) -> bool:

@@ -32,6 +32,7 @@ class Entropic(RiskMeasure):
     theta: float
 
     strictly_increasing = True
+    law_invariant = True
 
     def __post_init__(self) -> None:
         self._store(theta=checks.number(self.theta, "theta", above=0))
@@ -69,6 +70,7 @@ class EntropicValueAtRisk(RiskMeasure):
     level: float
 
     homogeneous = True
+    law_invariant = True
 
     def __post_init__(self) -> None:
         self._store(level=checks.level(self.level))

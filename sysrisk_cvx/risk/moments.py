@@ -20,6 +20,8 @@ class Expectation(RiskMeasure):
     homogeneous = True
     piecewise_linear = True
     strictly_increasing = True
+    law_invariant = True
+    linear = True
 
     def value(self, losses: Array, p: Array) -> float:
         return float(p @ losses)

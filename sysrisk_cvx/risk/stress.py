@@ -12,7 +12,7 @@ from sysrisk_cvx import checks, labels
 from sysrisk_cvx.block import Form
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.risk.base import RiskMeasure, tie_tolerance
+from sysrisk_cvx.risk.base import RiskMeasure, Tail, tie_tolerance
 from sysrisk_cvx.scenarios import checked_probabilities
 
 
@@ -22,6 +22,7 @@ class WorstCase(RiskMeasure):
 
     homogeneous = True
     piecewise_linear = True
+    law_invariant = True
 
     def value(self, losses: Array, p: Array) -> float:
         return float(losses.max())
@@ -33,6 +34,9 @@ class WorstCase(RiskMeasure):
 
     def form(self, losses: cp.Expression, p: Array, scale: float) -> Form:
         return Form(cp.max(losses))
+
+    def tails(self, losses: Array, p: Array) -> list[tuple[Tail, Array]]:
+        return [(Tail(1.0, np.ones(len(p))), p * self.density(losses, p))]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,6 +82,10 @@ class StressTest(RiskMeasure):
 
     def form(self, losses: cp.Expression, p: Array, scale: float) -> Form:
         return Form(cp.max(losses[self._rows]))
+
+    def tails(self, losses: Array, p: Array) -> list[tuple[Tail, Array]]:
+        caps = np.bincount(self._rows, minlength=len(p)).astype(float)
+        return [(Tail(1.0, caps), p * self.density(losses, p))]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

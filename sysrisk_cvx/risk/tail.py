@@ -10,7 +10,7 @@ from sysrisk_cvx import checks, labels
 from sysrisk_cvx.block import Form, rows_of
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.risk.base import RiskMeasure, tie_tolerance
+from sysrisk_cvx.risk.base import RiskMeasure, Tail, tie_tolerance
 
 
 def quantile(losses: Array, p: Array, level: float) -> float:
@@ -82,6 +82,7 @@ class ExpectedShortfall(RiskMeasure):
 
     homogeneous = True
     piecewise_linear = True
+    law_invariant = True
 
     def __post_init__(self) -> None:
         self._store(level=checks.level(self.level, zero=True))
@@ -103,6 +104,9 @@ class ExpectedShortfall(RiskMeasure):
         if left_over > 1e-13:
             density[tied] = min(left_over / p[tied].sum(), 1 / (1 - self.level))
         return density
+
+    def tails(self, losses: Array, p: Array) -> list[tuple[Tail, Array]]:
+        return [(Tail(1.0, np.minimum(p / (1 - self.level), 1)), p * self.density(losses, p))]
 
     def form(self, losses: cp.Expression, p: Array, scale: float) -> Form:
         if self.level == 0:
@@ -133,6 +137,7 @@ class Spectral(RiskMeasure):
 
     homogeneous = True
     piecewise_linear = True
+    law_invariant = True
 
     def __post_init__(self) -> None:
         levels = np.atleast_1d(checks.floats(self.levels, "levels"))
@@ -159,6 +164,13 @@ class Spectral(RiskMeasure):
 
     def form(self, losses: cp.Expression, p: Array, scale: float) -> Form:
         return Form(mixture_form(losses, p, np.array(self.levels), np.array(self.weights)))
+
+    def tails(self, losses: Array, p: Array) -> list[tuple[Tail, Array]]:
+        return [
+            (Tail(weight, weight * tail.caps), weight * masses)
+            for weight, part in self._parts()
+            for tail, masses in part.tails(losses, p)
+        ]
 
     def _parts(self) -> list[tuple[float, ExpectedShortfall]]:
         pairs = zip(self.weights, self.levels, strict=True)

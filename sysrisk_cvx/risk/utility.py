@@ -36,6 +36,7 @@ class Expectile(RiskMeasure):
     homogeneous = True
     piecewise_linear = True
     strictly_increasing = True
+    law_invariant = True
     convex_if = "level >= 0.5"
 
     def __post_init__(self) -> None:
@@ -93,6 +94,8 @@ class UtilityShortfall(RiskMeasure):
 
     loss: LossFunction
     bound: float
+
+    law_invariant = True
 
     def __post_init__(self) -> None:
         require_loss(self.loss)
