@@ -1,8 +1,12 @@
+from . import acceptance as acceptance
 from . import aggregation as aggregation
 from . import allocation as allocation
+from . import analysis as analysis
+from . import attribution as attribution
 from . import dependence as dependence
 from . import distributions as distributions
 from . import loss as loss
+from . import networks as networks
 from . import risk as risk
 from .engines.certificate import Certificate as Certificate
 from .engines.conic import Program as Program
@@ -15,8 +19,17 @@ from .errors import SysRiskWarning as SysRiskWarning
 from .errors import UnboundedError as UnboundedError
 from .measures import FirstAggregate as FirstAggregate
 from .measures import FirstInject as FirstInject
+from .quasiconvex import QuasiConvex as QuasiConvex
+from .reports import Section as Section
+from .reports import load_result as load_result
+from .reports import plot as plot
+from .reports import save_result as save_result
+from .reports import save_table as save_table
+from .reports import write_report as write_report
 from .scenarios import Scenarios as Scenarios
+from .studies.problem import Problem as Problem
 from .studies.problem import load_problem as load_problem
 from .studies.scenario_file import read_scenarios as read_scenarios
+from .studies.sweep import sweep as sweep
 
 __version__: str

@@ -1,6 +1,8 @@
 """The two systemic risk measures, and the choice of engine."""
 
+import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -8,23 +10,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks, labels
+from sysrisk_cvx import acceptance, checks, labels
+from sysrisk_cvx.acceptance import Condition, EachInstitution, On
 from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation import AllocationSet, Deterministic
 from sysrisk_cvx.block import Block
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines import conic, diagnosis, direct
-from sysrisk_cvx.engines.answer import Answer, Rows
+from sysrisk_cvx.engines.answer import Rows
 from sysrisk_cvx.engines.certificate import Certificate
 from sysrisk_cvx.engines.cones import attempts
 from sysrisk_cvx.engines.conic import Program
 from sysrisk_cvx.engines.model import InjectModel, Model
-from sysrisk_cvx.engines.passes import over_rows
 from sysrisk_cvx.engines.result import Result
 from sysrisk_cvx.engines.scaling import rough_frame
-from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.risk import Acceptance, RiskMeasure
-from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
+from sysrisk_cvx.errors import InputError, SysRiskWarning
+from sysrisk_cvx.risk import RiskMeasure
+from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
 
 METHODS = ("auto", "conic", "decomposition")
 
@@ -35,11 +37,6 @@ class Measure(Block, ABC):
 
     aggregation: Aggregation
     acceptance: Any
-
-    def __post_init__(self) -> None:
-        _require(self.aggregation, Aggregation, "aggregation", "sr.aggregation.Shortfall()")
-        if not isinstance(self.acceptance, Acceptance):
-            self._store(acceptance=Acceptance(self.acceptance))
 
     def solve(
         self, scenarios: ScenariosLike, method: str = "auto", solver: str | None = None
@@ -74,7 +71,11 @@ class Measure(Block, ABC):
 
     def check(self, scenarios: ScenariosLike) -> None:
         """Raise the errors that need no solve: those of labels, shapes and convexity."""
-        self._model(scenarios)
+        self.bind(scenarios)
+
+    @abstractmethod
+    def bind(self, scenarios: ScenariosLike) -> Model | InjectModel:
+        """Return the model that the engines work with. Its type is internal and may change."""
 
     @abstractmethod
     def program(self, scenarios: ScenariosLike) -> Program:
@@ -82,23 +83,6 @@ class Measure(Block, ABC):
 
     @abstractmethod
     def _solve(self, scenarios: ScenariosLike, method: str, solver: str | None) -> Result: ...
-
-    def _model(self, scenarios: ScenariosLike) -> Model:
-        scenarios = as_scenarios(scenarios)
-        risk = self.acceptance.measure.bind(scenarios.index, scenarios.to_numpy()[1])
-        aggregation = self.aggregation.bind(scenarios.institutions)
-        return Model(scenarios, aggregation, risk, self.acceptance.bound)
-
-    def _require_convex(self, aggregation: Aggregation | None, needed_by: str) -> None:
-        """Refuse blocks that make no convex program; `aggregation` is the bound one, if known."""
-        pairs: list[tuple[Block, Aggregation | RiskMeasure]] = [(self.acceptance.measure,) * 2]
-        for given, block in pairs + ([(self.aggregation, aggregation)] if aggregation else []):
-            if not (block.convex and block.monotone):
-                condition = f" It qualifies if {block.convex_if}." if block.convex_if else ""
-                raise InputError(
-                    f"{given!r} is not {'monotone' if block.convex else 'convex'}, as "
-                    f"{needed_by} needs.{condition} FirstAggregate can still evaluate it."
-                )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,27 +105,38 @@ class FirstAggregate(Measure):
     penalty_weights: Any = None
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        acceptance.require_aggregation(self.aggregation)
+        if isinstance(self.acceptance, Mapping | list | tuple | On | EachInstitution):
+            raise InputError(
+                "FirstAggregate takes one condition, as in sr.risk.Expectation() <= 10. "
+                "Solve once for each, or use FirstInject, which takes several."
+            )
+        self._store(acceptance=acceptance.as_acceptance(self.acceptance))
         if self.penalty_weights is not None:
             self._store(penalty_weights=labels.parameter(self.penalty_weights, "penalty_weights"))
 
     def check(self, scenarios: ScenariosLike) -> None:
-        self._shares(self._model(scenarios))
+        self.shares(self.bind(scenarios))
+
+    def bind(self, scenarios: ScenariosLike) -> Model:
+        condition = Condition("acceptance", self.aggregation, self.acceptance)
+        return _bound(condition, as_scenarios(scenarios))
 
     def program(self, scenarios: ScenariosLike) -> Program:
-        model = self._model(scenarios)
-        self._require_convex(model.aggregation, "a convex program")
+        model = self.bind(scenarios)
+        _require_convex(model, self.aggregation, self.acceptance.measure, "a convex program")
         with np.errstate(all="ignore"):
             return conic.aggregate_program(model)
 
     def _solve(self, scenarios: ScenariosLike, method: str, solver: str | None) -> Result:
-        model = self._model(scenarios)
-        shares, evaluation = self._shares(model), direct.evaluate(model)
+        model = self.bind(scenarios)
+        shares, evaluation = self.shares(model), direct.evaluate(model)
         certificate = Certificate(0.0, 0.0, "direct", "NumPy")
         if method == "conic":
-            self._require_convex(model.aggregation, "method='conic'")
+            _require_convex(model, self.aggregation, self.acceptance.measure, "method='conic'")
             certificate = conic.certify_aggregate(model, evaluation.risk, solver)
         penalty = evaluation.exposures.sum() - evaluation.risk
+        _warn(evaluation.caveat)
         return Result(
             model.scenarios,
             self,
@@ -153,7 +148,8 @@ class FirstAggregate(Measure):
             tables={"densities": evaluation.densities},
         )
 
-    def _shares(self, model: Model) -> Array:
+    def shares(self, model: Model) -> Array:
+        """Return the shares γ of the penalty, for the model that `bind` gives."""
         institutions = model.scenarios.institutions
         if self.penalty_weights is None:
             return model.aggregation.penalty_weights(len(institutions))
@@ -170,10 +166,11 @@ class FirstInject(Measure):
 
     Parameters
     ----------
-    aggregation : Aggregation
-        Λ, from `sr.aggregation`; convex and non-decreasing.
-    acceptance : Acceptance or RiskMeasure
+    aggregation : Aggregation or None
+        Λ, from `sr.aggregation`; convex and non-decreasing. None if no condition needs it.
+    acceptance : Acceptance, RiskMeasure, a block of `sr.acceptance`, or a list or dict of those
         ``ρ <= bound``, with a convex and monotone ρ from `sr.risk`; a bare ρ means ``<= 0``.
+        Several conditions must all hold, and their prices are named ``"acceptance[key]"``.
     allocation : AllocationSet, default Deterministic()
         The admissible injections, from `sr.allocation`.
     """
@@ -181,25 +178,38 @@ class FirstInject(Measure):
     allocation: AllocationSet = field(default_factory=Deterministic)
 
     def __post_init__(self) -> None:
-        super().__post_init__()
-        _require(self.allocation, AllocationSet, "allocation", "sr.allocation.Deterministic()")
-        self._require_convex(None, "FirstInject")
+        if self.aggregation is not None:
+            acceptance.require_aggregation(self.aggregation)
+        self._store(acceptance=acceptance.checked(self.acceptance))
+        if not isinstance(self.allocation, AllocationSet):
+            raise InputError(
+                "allocation must be a block such as sr.allocation.Deterministic(), "
+                f"not {checks.show(self.allocation)}."
+            )
+        for part in acceptance.parts(self.acceptance, self.aggregation).values():
+            if isinstance(part, On):  # an aggregation is judged once it is bound to the table
+                _require_qualified(part.acceptance.measure, part.acceptance.measure, "FirstInject")
 
     def program(self, scenarios: ScenariosLike) -> Program:
-        model = self._model(scenarios)
+        model = self.bind(scenarios)
         with np.errstate(all="ignore"):
             return conic.inject_program(model, rough_frame(model))
 
-    def _model(self, scenarios: ScenariosLike) -> InjectModel:
-        model = super()._model(scenarios)
-        self._require_convex(model.aggregation, "FirstInject")
-        layout = self.allocation.bind(model.scenarios.index, model.scenarios.institutions)
-        return InjectModel(model.scenarios, model.aggregation, model.risk, model.bound, layout)
+    def bind(self, scenarios: ScenariosLike) -> InjectModel:
+        scenarios, models = as_scenarios(scenarios), []
+        for name, part in acceptance.parts(self.acceptance, self.aggregation).items():
+            for condition in part.conditions(name, scenarios.institutions):
+                models.append(_bound(condition, scenarios))
+                given = condition.aggregation, condition.acceptance.measure
+                _require_convex(models[-1], *given, "FirstInject")
+        layout = self.allocation.bind(scenarios.index, scenarios.institutions)
+        return InjectModel(scenarios, tuple(models), layout)
 
     def _solve(self, scenarios: ScenariosLike, method: str, solver: str | None) -> Result:
-        model = self._model(scenarios)
+        model = self.bind(scenarios)
         diagnosis.require_reachable(model)
         answer, checked = conic.solve_inject(model, solver)
+        _warn(checked.caveat)
         return Result(
             model.scenarios,
             self,
@@ -209,20 +219,33 @@ class FirstInject(Measure):
             allocation=checked.allocation,
             budgets=pd.Series(answer.budgets, index=model.layout.names),
             shadow_prices=answer.prices.named(model),
-            tables={name: partial(_whole, answer, name, model.x.shape) for name in Rows._fields},
+            tables={name: partial(answer.table, model, name) for name in Rows._fields},
         )
 
 
-def _whole(answer: Answer, name: str, shape: tuple[int, ...]) -> Array:
-    table = np.empty((shape[0], getattr(answer.rows(slice(0, 1)), name).shape[1]))
-
-    def fill(rows: slice) -> None:
-        table[rows] = getattr(answer.rows(rows), name)
-
-    over_rows(fill, shape)
-    return table
+def _bound(condition: Condition, scenarios: Scenarios) -> Model:
+    name, aggregation, accepted = condition
+    risk = accepted.measure.bind(scenarios.index, scenarios.probabilities.to_numpy())
+    return Model(scenarios, aggregation.bind(scenarios.institutions), risk, accepted.bound, name)
 
 
-def _require(value: Any, kind: type, name: str, example: str) -> None:
-    if not isinstance(value, kind):
-        raise InputError(f"{name} must be a block such as {example}, not {checks.show(value)}.")
+def _require_convex(
+    model: Model, aggregation: Aggregation, risk: RiskMeasure, needed_by: str
+) -> None:
+    """Refuse a model that makes no convex program, naming the block as the user gave it."""
+    _require_qualified(risk, model.risk, needed_by)
+    _require_qualified(aggregation, model.aggregation, needed_by)
+
+
+def _require_qualified(given: Block, block: Aggregation | RiskMeasure, needed_by: str) -> None:
+    if not (block.convex and block.monotone):
+        condition = f" It qualifies if {block.convex_if}." if block.convex_if else ""
+        raise InputError(
+            f"{given!r} is not {'monotone' if block.convex else 'convex'}, as "
+            f"{needed_by} needs.{condition} FirstAggregate can still evaluate it."
+        )
+
+
+def _warn(caveat: str | None) -> None:
+    if caveat:
+        warnings.warn(caveat, SysRiskWarning, stacklevel=4)

@@ -21,14 +21,14 @@ class Rows(NamedTuple):
 class Prices(NamedTuple):
     """The change in risk per unit of each limit."""
 
-    acceptance: float
+    acceptance: Array
     lower: Array
     upper: Array
     constraints: dict[int, float]
 
     def named(self, model: InjectModel) -> dict[str, float]:
         """Return the prices of the limits that exist, under their public names."""
-        named = {"acceptance": self.acceptance}
+        named = {c.name: price for c, price in zip(model.conditions, self.acceptance, strict=True)}
         for side in ("lower", "upper"):
             for i in np.flatnonzero(np.isfinite(getattr(model.layout, side))):
                 named[f"{side}[{model.scenarios.institutions[i]}]"] = getattr(self, side)[i]
@@ -44,21 +44,32 @@ class Answer:
     budgets, prices
         The primal budgets and the multipliers of the limits.
     rows
-        Gives the tables for a slice of scenarios, so that none need be held whole.
+        Gives the tables for a slice of scenarios and its losses, so that none need be held whole.
     penalty
         α as the multipliers give it; the dual value is Σ E[ξ X] - α.
     doubt
         How much the multipliers' failure to be exactly feasible could take off the dual value.
-    unit, scale
-        The sizes against which errors in money and in the system loss are measured.
+    unit, scales
+        The sizes against which errors in money and in each system loss are measured.
     """
 
     budgets: Array
     prices: Prices
-    rows: Callable[[slice], Rows]
+    rows: Callable[[Array, slice], Rows]
     penalty: float
     doubt: float
     unit: float
-    scale: float
+    scales: Array
     method: str
     solver: str
+
+    def table(self, model: InjectModel, name: str) -> Array:
+        """Return one of the tables of `Rows`, whole."""
+        count, columns = model.x.shape
+        table = np.empty((count, len(self.budgets) if name == "budget_densities" else columns))
+
+        def fill(x: Array, rows: slice) -> None:
+            table[rows] = getattr(self.rows(x, rows), name)
+
+        model.scan(fill)
+        return table

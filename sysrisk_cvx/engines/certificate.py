@@ -10,7 +10,6 @@ from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.answer import Answer
 from sysrisk_cvx.engines.cones import StandardForm, clarabel_solve
 from sysrisk_cvx.engines.model import InjectModel
-from sysrisk_cvx.engines.passes import over_rows
 
 #: The largest gap and violation with which an answer is returned.
 TOLERANCE = 1e-6
@@ -27,7 +26,7 @@ class Certificate:
         plus what their residuals could hide, relative to the larger of the risk and the size of
         the losses.
     violation : float
-        The largest breach of the acceptance bound, a limit or a budget equation by the returned
+        The largest breach of an acceptance bound, a limit or a budget equation by the returned
         injections, evaluated in NumPy and relative to the size of the losses.
     method : str
         ``"conic"``, ``"decomposition"``, or ``"direct"`` if nothing had to be optimised.
@@ -53,44 +52,55 @@ class Audit(NamedTuple):
     allocation: Array
     exposure: float
     certificate: Certificate
+    caveat: str | None
 
 
 def audit(model: InjectModel, answer: Answer) -> Audit:
     """Recompute everything that can be from the answer's tables, and compare."""
-    layout, x, p, budgets = model.layout, model.x, model.p, answer.budgets
-    system = np.empty(len(p))
+    layout, p, budgets = model.layout, model.p, answer.budgets
+    aggregations, tables = [c.aggregation for c in model.conditions], answer.rows
 
-    def measure(rows: slice) -> tuple[Array, float, float]:
-        y, xi, nu = answer.rows(rows)
-        system[rows] = model.aggregation.value(x[rows] - y)
+    def measure(x: Array, rows: slice) -> tuple[list[Array], Array, float, float, str | None]:
+        y, xi, nu = tables(x, rows)
+        residual = x - y
+        systems = [aggregation.value(residual) for aggregation in aggregations]
+        counted = residual if p[rows].all() else residual[p[rows] > 0]
+        caveats = (aggregation.caveat(counted) for aggregation in aggregations if len(counted))
         if layout.deterministic and np.all(y == y[0]):  # the common case, at a third of the cost
             y, shares = y[:1], y[0] * (p[rows] @ nu)[layout.group_of]
         else:
             shares = p[rows] @ (nu[:, layout.group_of] * y)
         spent = np.abs(y @ layout.membership - budgets).max()
         breach = np.max([spent, np.max(layout.lower - y), np.max(y - layout.upper)])
-        return shares, float(p[rows] @ np.einsum("si,si->s", xi, x[rows])), breach
+        exposure = float(p[rows] @ np.einsum("si,si->s", xi, x))
+        return systems, shares, exposure, breach, next(filter(None, caveats), None)
 
-    shares, exposures, breaches = zip(*over_rows(measure, x.shape), strict=True)
+    systems, shares, exposures, breaches, caveats = zip(*model.scan(measure), strict=True)
     allocation, exposure = np.sum(shares, axis=0), float(np.sum(exposures))
-    risk, excess = layout.cost_of(budgets), model.rate(system) - model.bound
+    risk = layout.cost_of(budgets)
+    excess = np.array(
+        [
+            condition.rate(np.concatenate([block[k] for block in systems])) - condition.bound
+            for k, condition in enumerate(model.conditions)
+        ]
+    )
 
     size = max(abs(risk), price_level(model, budgets, answer.unit) * answer.unit)
     size = max(size, 1e-7 * abs(exposure))  # the rounding of a difference of large numbers
-    slackness = abs(answer.prices.acceptance * excess)
+    slackness = np.abs(answer.prices.acceptance * excess).sum()
     gap = (abs(risk - (exposure - answer.penalty)) + answer.doubt + slackness) / size
     capital = max(answer.unit, np.abs(budgets).max())
     violation = np.max(
         [
             0.0,
-            excess / answer.scale,
+            np.max(excess / answer.scales),
             np.max(breaches) / answer.unit,
             np.abs(allocation @ layout.membership - budgets).max() / capital,
-            _constraint_violation(model, answer),
+            _own_breach(model, answer),
         ]
     )
     certificate = Certificate(float(gap), float(violation), answer.method, answer.solver)
-    return Audit(risk, allocation, exposure, certificate)
+    return Audit(risk, allocation, exposure, certificate, next(filter(None, caveats), None))
 
 
 def price_level(model: InjectModel, budgets: Array, unit: float) -> float:
@@ -102,21 +112,29 @@ def price_level(model: InjectModel, budgets: Array, unit: float) -> float:
     return max((abs(m) for m in moves if np.isfinite(m)), default=0) / (unit * len(budgets)) or 1.0
 
 
-def _constraint_violation(model: InjectModel, answer: Answer) -> float:
-    """Return the largest breach of a user's constraint, relative to the size of its terms."""
+def _own_breach(model: InjectModel, answer: Answer) -> float:
     layout = model.layout
     if layout.constraints is None:
         return 0.0
     if layout.deterministic:
-        splits = answer.rows(slice(0, 1)).injections
+        splits = answer.rows(model.take(np.arange(1)), slice(0, 1)).injections
     else:
         first_rows = np.unique(model.states, return_index=True)[1]
-        splits = answer.rows(slice(None)).injections[first_rows]
+        splits = answer.rows(model.x, slice(None)).injections[first_rows]
+    return constraint_violation(model, splits, answer.unit)
+
+
+def constraint_violation(model: InjectModel, splits: Array, unit: float) -> float:
+    """Return the largest breach of a user's constraint, relative to the size of its terms.
+
+    `splits` has a row for each state.
+    """
+    layout = model.layout
     here = layout.user_constraints(cp.Constant(splits), len(model.p))
-    moved = splits + answer.unit * np.linspace(0.5, 1.5, splits.shape[1])
+    moved = splits + unit * np.linspace(0.5, 1.5, splits.shape[1])
     nearby = layout.user_constraints(cp.Constant(moved), len(model.p))
     if any(constraint.variables() for constraint in here):
-        return _distance_from_constraints(model, splits, answer.unit)
+        return _distance_from_constraints(model, splits, unit)
     worst = 0.0
     for constraint, other in zip(here, nearby, strict=True):
         terms = np.concatenate([np.ravel(side.value) for side in constraint.args + other.args])

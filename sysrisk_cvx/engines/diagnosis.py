@@ -6,8 +6,7 @@ import numpy as np
 from sysrisk_cvx import checks
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.cones import StandardForm, clarabel_solve
-from sysrisk_cvx.engines.model import InjectModel
-from sysrisk_cvx.engines.passes import over_rows
+from sysrisk_cvx.engines.model import InjectModel, Model
 from sysrisk_cvx.errors import InfeasibleError, UnboundedError
 
 
@@ -16,15 +15,20 @@ def require_reachable(model: InjectModel) -> None:
 
     Without constraints of the user's own this decides feasibility, since Λ and ρ are monotone.
     """
-    x, upper, aggregation = model.x, model.layout.upper, model.aggregation
-    size = max(abs(x.max()), abs(x.min()))
-    plenty = 1e30 * max(size, abs(model.bound), 1)
+    size = max(model.scan(lambda x, rows: max(x.max(), -x.min())))
+    for condition in model.conditions:
+        _require_reachable(condition, model.layout.upper, size)
+
+
+def _require_reachable(model: Model, upper: Array, size: float) -> None:
+    aggregation, plenty = model.aggregation, 1e30 * max(size, abs(model.bound), 1)
+    subject = f"The {model.name} bound {model.bound:g}"
 
     def least(caps: Array) -> float:
         most = np.minimum(caps, plenty)
-        rows = slice(None) if np.isfinite(caps).any() else slice(1)  # else all rows are alike
-        system = over_rows(lambda block: aggregation.value(x[block] - most), x[rows].shape)
-        return model.rate(np.broadcast_to(np.concatenate(system), len(x)))
+        if np.isinf(caps).all():  # then all rows are alike
+            return model.rate(np.full(len(model.p), aggregation.value(-most[None, :])[0]))
+        return model.rate(np.concatenate(model.scan(lambda x, rows: aggregation.value(x - most))))
 
     def misses(value: float, caps: Array) -> bool:
         # A strictly increasing Λ only approaches its limit for ever larger injections.
@@ -37,7 +41,7 @@ def require_reachable(model: InjectModel) -> None:
     unlimited = np.full(len(upper), np.inf)
     if misses(free := least(unlimited), unlimited):
         raise InfeasibleError(
-            f"The acceptance bound {model.bound:g} cannot be met: no injection, however large, "
+            f"{subject} cannot be met: no injection, however large, "
             f"brings the risk of the system loss below {free:g}. Raise the bound."
         )
     matter = [
@@ -47,7 +51,7 @@ def require_reachable(model: InjectModel) -> None:
         and least(np.where(np.arange(len(upper)) == i, np.inf, upper)) < capped
     ] or model.scenarios.institutions[np.isfinite(upper)]
     raise InfeasibleError(
-        f"The acceptance bound {model.bound:g} conflicts with the caps (upper) on "
+        f"{subject} conflicts with the caps (upper) on "
         f"{checks.listing(matter)}: with every injection at its cap, the risk of the system loss "
         f"is still {capped:.8g}. Raise the bound to that, or raise the caps."
     )

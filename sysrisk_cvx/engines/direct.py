@@ -6,7 +6,6 @@ import numpy as np
 
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.model import Model, weighted
-from sysrisk_cvx.engines.passes import over_rows
 from sysrisk_cvx.engines.scaling import overflow_error
 
 
@@ -17,38 +16,43 @@ class Evaluation(NamedTuple):
     risk: float
     density: Array
     exposures: Array
+    caveat: str | None
 
     def densities(self) -> Array:
         """Return ξ."""
-        x, table = self.model.x, np.empty(self.model.x.shape)
+        table, aggregation = np.empty(self.model.x.shape), self.model.aggregation
 
-        def fill(rows: slice) -> None:
-            table[rows] = weighted(self.density[rows], self.model.aggregation.subgradient(x[rows]))
+        def fill(x: Array, rows: slice) -> None:
+            table[rows] = weighted(self.density[rows], aggregation.subgradient(x))
 
-        over_rows(fill, x.shape)
+        self.model.scan(fill)
         return table
 
 
 def evaluate(model: Model) -> Evaluation:
     """Evaluate a first-aggregate model, convex or not."""
-    x, aggregation = model.x, model.aggregation
-    system = np.concatenate(over_rows(lambda rows: aggregation.value(x[rows]), x.shape))
+    aggregation, p = model.aggregation, model.p
+
+    def value(x: Array, rows: slice) -> tuple[Array, str | None]:
+        counted = x if p[rows].all() else x[p[rows] > 0]
+        return aggregation.value(x), aggregation.caveat(counted) if len(counted) else None
+
+    values, caveats = zip(*model.scan(value), strict=True)
+    system, caveat = np.concatenate(values), next(filter(None, caveats), None)
     risk = model.rate(system) - model.bound
     if not np.isfinite(risk):
-        raise overflow_error(model)
+        raise overflow_error(caveat)
     density = model.density(system)
-    mass = model.p * density
+    mass = p * density
 
-    def exposure(rows: slice) -> Array:
+    def exposure(x: Array, rows: slice) -> Array:
         counted = mass[rows] != 0
-        block = x[rows] if counted.all() else x[rows][counted]
-        return (
-            mass[rows][counted] @ (aggregation.subgradient(block) * block)
-            if len(block)
-            else 0 * x[0]
-        )
+        if not counted.any():
+            return np.zeros(x.shape[1])
+        x = x if counted.all() else x[counted]
+        return mass[rows][counted] @ (aggregation.subgradient(x) * x)
 
-    exposures = np.sum(over_rows(exposure, x.shape), axis=0)
+    exposures = np.sum(model.scan(exposure), axis=0)
     if not np.isfinite(exposures).all():
-        raise overflow_error(model)
-    return Evaluation(model, risk, density, exposures)
+        raise overflow_error()
+    return Evaluation(model, risk, density, exposures, caveat)

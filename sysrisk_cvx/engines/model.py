@@ -1,7 +1,9 @@
 """A measure bound to its scenarios: the arrays and blocks that every engine starts from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -10,18 +12,18 @@ from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation.layout import Layout
 from sysrisk_cvx.allocation.split import water_fill
 from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx.engines.passes import over_rows
 from sysrisk_cvx.risk import RiskMeasure
 from sysrisk_cvx.scenarios import Scenarios
 
+T = TypeVar("T")
+
 
 @dataclass(frozen=True, eq=False)
-class Model:
-    """The function ρ(Λ(·)) on one set of scenarios, and its bound. The blocks are bound."""
+class Table:
+    """The scenarios, as engines read them."""
 
     scenarios: Scenarios
-    aggregation: Aggregation
-    risk: RiskMeasure
-    bound: float
 
     @property
     def x(self) -> Array:
@@ -37,6 +39,25 @@ class Model:
     def live(self) -> slice | Indices:
         """The rows of positive probability."""
         return slice(None) if self.p.all() else np.flatnonzero(self.p)
+
+    def scan(self, function: Callable[[Array, slice], T]) -> list[T]:
+        """Return ``function(losses, rows)`` for each block of rows, in their order."""
+        x = self.x
+        return over_rows(lambda rows: function(x[rows], rows), x.shape)
+
+    def take(self, rows: Indices) -> Array:
+        """Return the losses in these rows."""
+        return self.x[rows]
+
+
+@dataclass(frozen=True, eq=False)
+class Model(Table):
+    """The condition ρ(Λ(·)) ≤ bound on one set of scenarios. The blocks are bound."""
+
+    aggregation: Aggregation
+    risk: RiskMeasure
+    bound: float
+    name: str = "acceptance"
 
     def rate(self, system: Array) -> float:
         """Return ρ of one system loss a scenario; infinity if one that counts has overflowed."""
@@ -55,14 +76,15 @@ class Model:
 
     def slopes(self, residual: Array) -> Array:
         """Return ∂ρ(Λ(Z))/∂Z_si divided by p_s, by the blocks' conventions at kinks."""
-        density = self.density(self.aggregation.value(residual))
-        return weighted(density, self.aggregation.subgradient(residual))
+        system, slopes = self.aggregation.evaluate(residual)
+        return weighted(self.density(system), slopes)
 
 
 @dataclass(frozen=True, eq=False)
-class InjectModel(Model):
-    """A first-inject model, which adds the allocation set."""
+class InjectModel(Table):
+    """A first-inject model: the conditions that must all hold, and the allocation set."""
 
+    conditions: tuple[Model, ...]
     layout: Layout
 
     @cached_property
@@ -80,10 +102,18 @@ class InjectModel(Model):
         """The mean loss in each state; the plain mean in a state of probability 0."""
         if self.layout.states is None:
             return self.x
-        weights = np.where(self.state_weights[self.states] > 0, self.p, 1.0)
-        weights /= np.bincount(self.states, weights)[self.states]
-        shape = (len(self.state_weights), len(weights))
-        return sparse.csr_array((weights, (self.states, np.arange(len(weights)))), shape) @ self.x
+        states, count = self.states, len(self.state_weights)
+        weights = np.where(self.state_weights[states] > 0, self.p, 1.0)
+        weights /= np.bincount(states, weights)[states]
+
+        def part(x: Array, rows: slice) -> Array:
+            if count == 1:
+                return (weights[rows] @ x)[None, :]
+            entries = weights[rows], (states[rows], np.arange(len(x)))
+            return sparse.csr_array(entries, (count, len(x))) @ x
+
+        many = count * self.scenarios.shape[1] > 10_000  # then a result a block is too much
+        return part(self.x, slice(None)) if many else np.sum(self.scan(part), axis=0)
 
     def nearest_splits(self, budgets: Array) -> Array:
         """Return, for each state, the split of the budgets that is nearest to the losses."""
@@ -95,6 +125,10 @@ class InjectModel(Model):
                 limits = layout.lower[group], layout.upper[group]
                 splits[:, group] = water_fill(self.state_losses[:, group], budget, *limits)[0]
         return splits
+
+    def symmetric(self, members: Indices) -> bool:
+        """Return whether every condition treats these institutions alike."""
+        return all(condition.aggregation.symmetric(members) for condition in self.conditions)
 
 
 def weighted(weights: Array, table: Array) -> Array:

@@ -1,5 +1,6 @@
 """The origin and the units in which a model is solved, taken from a rough solution."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,35 +21,45 @@ class Frame:
         A typical injection for each institution.
     unit
         The size of the losses around the origin.
-    scale
-        How much ρ(Λ) moves with a unit of loss.
+    scales
+        For each condition, how much ρ(Λ) moves with a unit of loss.
     row_scales
-        The size of the system loss in each scenario, at least `scale`.
+        For each condition, the size of the system loss in each scenario, at least its scale.
     """
 
     origin: Array
     unit: float
-    scale: float
-    row_scales: Array
+    scales: Array
+    row_scales: tuple[Array, ...]
 
 
-def frame_at(model: Model, injections: Array) -> Frame:
+def frame_at(conditions: Sequence[Model], injections: Array) -> Frame:
     """Return the frame around these injections, one row a scenario or one for all."""
-    x, p, rate = model.x, model.p, model.aggregation.growth_rate
+    x, p = conditions[0].x, conditions[0].p
     residual = x - injections
-    system = model.aggregation.value(residual)
-    if not np.isfinite(system[model.live]).all():
-        raise overflow_error(model)
-    unit = max(_size(x - p @ x, p), _size(residual, p * model.density(system)), _size(residual, p))
-    unit = max(unit, 1e-6 * _size(x, p), 1e-3 / rate if rate else 0) or 1.0
+    unit = max(_size(x - p @ x, p), _size(residual, p), 1e-6 * _size(x, p))
+    systems = [condition.aggregation.value(residual) for condition in conditions]
+    for condition, system in zip(conditions, systems, strict=True):
+        if not np.isfinite(system[condition.live]).all():
+            raise overflow_error(condition.aggregation.caveat(residual[condition.live]))
+        rate = condition.aggregation.growth_rate
+        unit = max(unit, _size(residual, p * condition.density(system)), 1e-3 / rate if rate else 0)
+    unit = unit or 1.0
+    scales = np.array([_scale(condition, residual, unit) for condition in conditions])
+    sizes = tuple(
+        np.maximum(np.abs(np.where(p > 0, system, 0)), scale)
+        for system, scale in zip(systems, scales, strict=True)
+    )
+    return Frame(p @ np.broadcast_to(injections, x.shape), unit, scales, sizes)
+
+
+def _scale(condition: Model, residual: Array, unit: float) -> float:
     # An exponential changes on the scale of its own rate, however large the losses are.
-    length = min(unit, 1 / rate) if rate else unit
-    slope = 0.0
+    rate = condition.aggregation.growth_rate
+    length, slope = min(unit, 1 / rate) if rate else unit, 0.0
     for step in (1e-6, 1e-3, 1.0, 1e3):  # step out of a flat stretch
-        slope = slope or float(np.sum(p @ model.slopes(residual + step * length))) / x.shape[1]
-    scale = slope * length if 0 < slope < np.inf else unit
-    sizes = np.maximum(np.abs(np.where(p > 0, system, 0)), scale)
-    return Frame(p @ np.broadcast_to(injections, x.shape), unit, scale, sizes)
+        slope = slope or float(np.mean(condition.p @ condition.slopes(residual + step * length)))
+    return slope * length if 0 < slope < np.inf else unit
 
 
 def rough_budgets(model: InjectModel) -> Array:
@@ -63,7 +74,8 @@ def rough_budgets(model: InjectModel) -> Array:
         return np.clip(mean + inside * (worst - mean) + (t - inside) * beyond, *layout.budget_range)
 
     def excess(t: float) -> float:
-        over = model.value(model.x - model.nearest_splits(budgets(t))[model.states]) - model.bound
+        residual = model.x - model.nearest_splits(budgets(t))[model.states]
+        over = max(condition.value(residual) - condition.bound for condition in model.conditions)
         # The root is the least acceptable t, also where the value stays at the bound beyond it.
         return float(np.arcsinh(min(over, 1e300))) or -1e-300
 
@@ -73,20 +85,22 @@ def rough_budgets(model: InjectModel) -> Array:
         if abs(far) > 1e24 or np.array_equal(budgets(far), budgets(far * 16)):
             return budgets(direction)
         near, far = far, far * 16
-    rate = model.aggregation.growth_rate
+    rate = max(condition.aggregation.growth_rate for condition in model.conditions)
     tolerance = min(1e-3, 0.1 / (rate * np.max(worst - mean + beyond))) if rate else 1e-3
-    return budgets(brentq(excess, near, far, xtol=tolerance, rtol=1e-12, maxiter=500))
+    root = brentq(excess, near, far, xtol=tolerance, rtol=1e-12, maxiter=500)
+    return budgets(root + 2 * tolerance)  # on the acceptable side, where Λ is surely finite
 
 
 def rough_frame(model: InjectModel) -> Frame:
     """Return the frame around a rough solution."""
-    return frame_at(model, model.nearest_splits(rough_budgets(model))[model.states])
+    return frame_at(model.conditions, model.nearest_splits(rough_budgets(model))[model.states])
 
 
-def overflow_error(model: Model) -> NumericalError:
+def overflow_error(caveat: str | None = None) -> NumericalError:
     """Return the error for a system loss beyond the range of floating-point numbers."""
     return NumericalError(
-        f"The system loss overflows for losses of up to {np.abs(model.x).max():.3g}. "
+        caveat
+        or "The system loss overflows the range of floating-point numbers. "
         "Give the losses in a larger unit, or lower the aggregation's exponent."
     )
 

@@ -4,7 +4,13 @@ Nothing in this package knows about risk.
 """
 
 from sysrisk_cvx.engines.cones.data import ConeData, Point
-from sysrisk_cvx.engines.cones.faces import Target, settle_dual, settle_primal
+from sysrisk_cvx.engines.cones.faces import (
+    Target,
+    dual_face,
+    primal_face,
+    settle_dual,
+    settle_primal,
+)
 from sysrisk_cvx.engines.cones.polish import polish
 from sysrisk_cvx.engines.cones.solvers import Attempt, attempts, clarabel_solve
 from sysrisk_cvx.engines.cones.standard import StandardForm
@@ -17,7 +23,9 @@ __all__ = [
     "Target",
     "attempts",
     "clarabel_solve",
+    "dual_face",
     "polish",
+    "primal_face",
     "settle_dual",
     "settle_primal",
 ]

@@ -31,8 +31,25 @@ class Target(NamedTuple):
     hold: Mask | None = None
 
 
+class Face(NamedTuple):
+    """The optimal vectors: a given one plus ``basis @ move``, for each feasible move of `moves`."""
+
+    moves: ConeData
+    basis: sparse.csr_array
+
+
 def settle_primal(data: ConeData, point: Point, targets: Sequence[Target], spread: float) -> Point:
-    """Return the optimal x that meets the targets best, one after another.
+    """Return the optimal x that meets the targets best, one after another."""
+    return point._replace(x=_settle(*primal_face(data, point, spread), point.x, targets))
+
+
+def settle_dual(data: ConeData, point: Point, targets: Sequence[Target], spread: float) -> Point:
+    """Return the optimal z that meets the targets best, one after another."""
+    return point._replace(z=_settle(*dual_face(data, point, spread), point.z, targets))
+
+
+def primal_face(data: ConeData, point: Point, spread: float) -> Face:
+    """Return the optimal x around an optimal point.
 
     `spread` is the number of rows over which a multiplier of size 1 is typically shared.
     """
@@ -56,11 +73,11 @@ def settle_primal(data: ConeData, point: Point, targets: Sequence[Target], sprea
         np.concatenate([np.maximum(slack[loose], 0), length[movable], slack[curved]]),
         data.chosen(~rays),
     )
-    return point._replace(x=_settle(face, basis, point.x, targets))
+    return Face(face, basis)
 
 
-def settle_dual(data: ConeData, point: Point, targets: Sequence[Target], spread: float) -> Point:
-    """Return the optimal z that meets the targets best, one after another."""
+def dual_face(data: ConeData, point: Point, spread: float) -> Face:
+    """Return the optimal z around an optimal point."""
     slack, z, count = data.b - data.A @ point.x, point.z, len(point.z)
     inequalities = np.arange(data.zero, data.linear)
     tight = inequalities[slack[inequalities] < np.maximum(spread * z[inequalities], _NOISE)]
@@ -91,7 +108,7 @@ def settle_dual(data: ConeData, point: Point, targets: Sequence[Target], spread:
         np.concatenate([room, to_cone @ z]),
         data.chosen(apex),
     )
-    return point._replace(z=_settle(face, basis, z, targets))
+    return Face(face, basis)
 
 
 def _pressed_cones(data: ConeData, slack: Array, z: Array, spread: float) -> Mask:

@@ -23,7 +23,7 @@ class StandardForm:
         raw, self._chain, self._inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
         matrix, count = sparse.csr_array(raw["A"]), len(raw["c"])
         matrix.eliminate_zeros()
-        quadratic = sparse.csr_array(raw["P"] if "P" in raw else (count, count))
+        quadratic = sparse.csr_array(raw.get("P", (count, count)))
         dims = raw["dims"]
         data = ConeData(quadratic, raw["c"], matrix, raw["b"], dims.zero, dims.nonneg, _cones(dims))
 

@@ -1,5 +1,6 @@
 """A measure as one vectorised disciplined convex program."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -31,6 +32,8 @@ class Program:
         ``"residual"``, Z ≥ X - Y, whose multiplier is p ξ; ``"aggregation"``, L ≥ Λ(Z); and for a
         first-inject measure ``"acceptance"``, ``"budget"`` (a row for each distinct split; its
         multiplier is p ν), ``"lower"``, ``"upper"`` and ``"constraints[k]"`` where they exist.
+        With several conditions, ``"acceptance"``, ``"aggregation"`` and ``"system_loss"`` each
+        carry the condition's name, as in ``"acceptance[0]"``.
     """
 
     problem: cp.Problem
@@ -39,13 +42,19 @@ class Program:
     _scaled: dict[str, cp.Variable]
 
 
+def limits_of(named: dict[str, cp.Constraint]) -> dict[str, cp.Constraint]:
+    """Return the constraints that the user has set, without those that only define variables."""
+    structural = ("residual", "aggregation", "budget")
+    return {name: c for name, c in named.items() if not name.startswith(structural)}
+
+
 def aggregate_program(model: Model) -> Program:
     """Return the program: minimise ρ(Λ(Z)) - bound over Z ≥ X."""
     system, p = model.aggregation.value(model.x)[model.live], model.p[model.live]
-    frame = frame_at(model, np.zeros(model.x.shape[1]))
+    frame = frame_at([model], np.zeros(model.x.shape[1]))
     while (finer := model.risk.refined(system, p)) is not None:
         model = replace(model, risk=finer)
-    risk, parts, inner = _system_risk(model, frame, model.x[model.live])
+    (risk,), parts, inner = _system_risks([model], frame, model.x[model.live])
     problem = cp.Problem(cp.Minimize(risk - model.bound), [*parts.constraints.values(), *inner])
     return Program(problem, parts.variables, parts.constraints, parts.scaled)
 
@@ -59,9 +68,9 @@ def inject_program(model: InjectModel, frame: Frame) -> Program:
     injections = layout.table(splits, len(model.p))
 
     received = injections if isinstance(model.live, slice) else injections[model.live]
-    risk, parts, inner = _system_risk(model, frame, model.x[model.live] - received)
+    risks, parts, inner = _system_risks(model.conditions, frame, model.x[model.live] - received)
     named = parts.constraints | {
-        "acceptance": risk <= model.bound,
+        **{c.name: risk <= c.bound for c, risk in zip(model.conditions, risks, strict=True)},
         "budget": frame.unit * (y @ layout.membership) == frame.unit * rows_of(d, count),
     }
     named |= limit_constraints(model, splits)
@@ -89,21 +98,20 @@ class _Parts(NamedTuple):
     scaled: dict[str, cp.Variable]
 
 
-def _system_risk(
-    model: Model, frame: Frame, losses: cp.Expression | Array
-) -> tuple[cp.Expression, _Parts, list[cp.Constraint]]:
-    """Return ρ(Λ(Z)) for Z ≥ losses, its named parts, and the blocks' own constraints."""
-    z, ell = cp.Variable(losses.shape, "z"), cp.Variable(losses.shape[0], "l")
-    sizes = frame.row_scales[model.live]
-    aggregated = model.aggregation.form(z, frame.unit, sizes)
-    system = cp.multiply(sizes, ell)
-    rated = model.risk.form(system / frame.scale, model.p[model.live], frame.scale)
-    parts = _Parts(
-        {"residual": frame.unit * z, "system_loss": system},
-        {
-            "residual": frame.unit * z >= losses,
-            "aggregation": cp.multiply(sizes, aggregated.value) <= system,
-        },
-        {"z": z, "l": ell},
-    )
-    return frame.scale * rated.value, parts, [*aggregated.constraints, *rated.constraints]
+def _system_risks(
+    conditions: Sequence[Model], frame: Frame, losses: cp.Expression | Array
+) -> tuple[list[cp.Expression], _Parts, list[cp.Constraint]]:
+    """Return each ρ(Λ(Z)) for Z ≥ losses, the named parts, and the blocks' own constraints."""
+    z = cp.Variable(losses.shape, "z")
+    parts = _Parts({"residual": frame.unit * z}, {"residual": frame.unit * z >= losses}, {"z": z})
+    risks, inner = [], []
+    for model, scale, row_scales in zip(conditions, frame.scales, frame.row_scales, strict=True):
+        suffix, sizes = model.name.removeprefix("acceptance"), row_scales[model.live]
+        ell = parts.scaled["l" + suffix] = cp.Variable(losses.shape[0], "l" + suffix)
+        system = parts.variables["system_loss" + suffix] = cp.multiply(sizes, ell)
+        aggregated = model.aggregation.form(z, frame.unit, sizes)
+        parts.constraints["aggregation" + suffix] = cp.multiply(sizes, aggregated.value) <= system
+        rated = model.risk.form(system / scale, model.p[model.live], scale)
+        risks.append(scale * rated.value)
+        inner += [*aggregated.constraints, *rated.constraints]
+    return risks, parts, inner

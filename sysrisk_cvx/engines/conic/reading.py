@@ -25,12 +25,14 @@ def read_answer(
     """Undo the scaling, for the primal and the dual values."""
     layout, named, p = model.layout, program.constraints, model.p
     noise = _RESOLUTION * form.cost_size / frame.unit
-    prices = read_prices(model, named, form, point, noise, frame.scale / frame.unit)
+    pressure = np.array([form.multiplier(point, named[c.name]) for c in model.conditions])
+    acceptance = np.where(pressure * frame.scales / frame.unit > noise, -pressure, 0.0)
+    prices = read_prices(model, named, form, point, noise, acceptance)
 
     shift = frame.unit * form.value_of(point, program._scaled["d"])
     budgets = snapped(frame.origin @ layout.membership + shift, *layout.budget_range, frame.unit)
     splits = frame.origin + frame.unit * form.value_of(point, program._scaled["y"])
-    injections = exact_splits(model, budgets, splits, prices.acceptance < 0)[model.states]
+    injections = exact_splits(model, budgets, splits, acceptance)[model.states]
 
     mass = np.zeros(model.x.shape)
     mass[model.live] = form.multiplier(point, named["residual"])
@@ -38,7 +40,8 @@ def read_answer(
     penalty = float(np.sum(mass * model.x)) - value
     # A multiplier below the solver's resolution says little once divided by a tiny probability.
     # Where the blocks' own slopes agree with it to that resolution, they are the sharper figure.
-    slopes = -prices.acceptance * model.slopes(model.x - injections)
+    pairs = zip(acceptance, model.conditions, strict=True)
+    slopes = sum(-price * condition.slopes(model.x - injections) for price, condition in pairs)
     agree = np.abs(mass - p[:, None] * slopes) <= noise * np.sqrt(p.max())
     densities = np.where(
         agree, slopes, _per_probability(np.where(mass > noise * p.max(), mass, 0), p)
@@ -50,11 +53,11 @@ def read_answer(
     return Answer(
         budgets=budgets,
         prices=prices,
-        rows=lambda rows: Rows(*(table[rows] for table in tables)),
+        rows=lambda x, rows: Rows(*(table[rows] for table in tables)),
         penalty=penalty,
         doubt=doubt,
         unit=frame.unit,
-        scale=frame.scale,
+        scales=frame.scales,
         method="conic",
         solver=solver,
     )
@@ -66,7 +69,7 @@ def read_prices(
     form: StandardForm,
     point: Point,
     noise: float,
-    slope: float,
+    acceptance: Array,
 ) -> Prices:
     """Return the change in risk per unit of each limit; below `noise` a price is 0."""
 
@@ -80,10 +83,7 @@ def read_prices(
     sides[sides <= 10 * noise] = 0
     own = [name for name in named if name.startswith("constraints")]
     constraints = {k: -float(total(name)) for k, name in enumerate(own) if has_price(named[name])}
-    acceptance = float(total("acceptance"))
-    return Prices(
-        -acceptance if acceptance * slope > noise else 0.0, sides[0], -sides[1], constraints
-    )
+    return Prices(acceptance, sides[0], -sides[1], constraints)
 
 
 def snapped(values: Array, lower: Array, upper: Array, unit: float) -> Array:

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines import diagnosis
 from sysrisk_cvx.engines.answer import Answer
 from sysrisk_cvx.engines.certificate import TOLERANCE, Audit, Certificate, audit
@@ -19,7 +20,7 @@ from sysrisk_cvx.engines.cones import (
     settle_primal,
 )
 from sysrisk_cvx.engines.conic import ties
-from sysrisk_cvx.engines.conic.program import Program, aggregate_program, inject_program
+from sysrisk_cvx.engines.conic.program import Program, aggregate_program, inject_program, limits_of
 from sysrisk_cvx.engines.conic.reading import read_answer
 from sysrisk_cvx.engines.model import InjectModel, Model
 from sysrisk_cvx.engines.scaling import Frame, frame_at, rough_frame
@@ -49,11 +50,10 @@ def solve_inject(model: InjectModel, solver: str | None) -> tuple[Answer, Audit]
                 raise NumericalError(f"optimal only to {error:.0e}")
             point = _break_ties(model, frame, program, form, point)
             answer = read_answer(model, frame, program, form, point, attempt.solver)
-            system = model.aggregation.value(model.x - answer.rows(slice(None)).injections)
-            finer = model.risk.refined(system[model.live], model.p[model.live])
+            finer = _refined(model, answer.rows(model.x, slice(None)).injections)
             if finer is None:
                 break
-            model = replace(model, risk=finer)
+            model = finer
         checked = audit(model, answer)
         require_passed(checked.certificate)
         return answer, checked
@@ -63,12 +63,12 @@ def solve_inject(model: InjectModel, solver: str | None) -> tuple[Answer, Audit]
 
 def certify_aggregate(model: Model, risk: float, solver: str | None) -> Certificate:
     """Solve a first-aggregate program, and compare its dual value with the evaluated risk."""
-    program, frame = aggregate_program(model), frame_at(model, np.zeros(model.x.shape[1]))
+    program, frame = aggregate_program(model), frame_at([model], np.zeros(model.x.shape[1]))
     form = StandardForm(program.problem, list(program._scaled.values()))
 
     def run(attempt: Attempt) -> Certificate:
         value, doubt = form.dual_value(polish(form.data, attempt.solve(form.data))[0])
-        gap = (abs(risk - value) + doubt) / max(abs(risk), frame.scale)
+        gap = (abs(risk - value) + doubt) / max(abs(risk), frame.scales[0])
         return require_passed(Certificate(gap, 0.0, "conic", attempt.solver))
 
     return _first_success(run, solver)
@@ -95,6 +95,16 @@ def _first_success(run: Callable[[Attempt], T], solver: str | None) -> T:
     )
 
 
+def _refined(model: InjectModel, injections: Array) -> InjectModel | None:
+    """Return the model with forms of ρ that are closer at this solution; None if all are exact."""
+    residual, p = (model.x - injections)[model.live], model.p[model.live]
+    finer = [c.risk.refined(c.aggregation.value(residual), p) for c in model.conditions]
+    if all(risk is None for risk in finer):
+        return None
+    pairs = zip(model.conditions, finer, strict=True)
+    return replace(model, conditions=tuple(replace(c, risk=risk or c.risk) for c, risk in pairs))
+
+
 def _break_ties(
     model: InjectModel, frame: Frame, program: Program, form: StandardForm, point: Point
 ) -> Point:
@@ -113,8 +123,7 @@ def _explain_failure(
         if np.isfinite(direction).all() and direction.any():
             raise diagnosis.unbounded(model, direction)
     if point.status == "infeasible" and (model.layout.constraints or callable(model.layout.cost)):
-        structural = ("residual", "aggregation", "budget")
-        limits = {name: c for name, c in program.constraints.items() if name not in structural}
+        limits = limits_of(program.constraints)
         if error := diagnosis.conflict(program.problem, limits, list(program._scaled.values())):
             raise error
     if point.status in ("infeasible", "unbounded"):
@@ -127,6 +136,7 @@ def _better_frame(
     """Return the frame around an inaccurate point, if that point is at least acceptable-looking."""
     splits = frame.origin + frame.unit * form.value_of(point, program._scaled["y"])
     injections = splits[model.states]
-    if abs(model.value(model.x - injections) - model.bound) < frame.scale:
-        return frame_at(model, injections)
+    excess = [c.value(model.x - injections) - c.bound for c in model.conditions]
+    if abs(np.max(excess / frame.scales)) < 1:
+        return frame_at(model.conditions, injections)
     return frame

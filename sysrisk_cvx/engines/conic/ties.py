@@ -6,7 +6,7 @@ import numpy as np
 from sysrisk_cvx.allocation.split import water_fill
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.cones import StandardForm, Target
-from sysrisk_cvx.engines.conic.program import Program
+from sysrisk_cvx.engines.conic.program import Program, limits_of
 from sysrisk_cvx.engines.model import InjectModel
 from sysrisk_cvx.engines.scaling import Frame
 
@@ -42,7 +42,7 @@ def multiplier_targets(model: InjectModel, program: Program, form: StandardForm)
     budget, residual = form.rows(named["budget"]), form.rows(named["residual"])
     by_state = _density_weights(model.state_weights, budget.shape)
     by_row = _density_weights(model.p[model.live], residual.shape)
-    limits = [c for name, c in named.items() if name not in ("budget", "residual", "aggregation")]
+    limits = limits_of(named).values()
     prices = np.concatenate([form.rows(c).ravel() for c in limits if has_price(c)])
     stages = [
         (
@@ -60,7 +60,7 @@ def has_price(constraint: cp.Constraint) -> bool:
     return isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality)
 
 
-def exact_splits(model: InjectModel, budgets: Array, splits: Array, binding: bool) -> Array:
+def exact_splits(model: InjectModel, budgets: Array, splits: Array, prices: Array) -> Array:
     """Replace the solver's splits where a formula gives them.
 
     A solver cannot resolve a scenario whose weight in the optimum is 1e-15; a formula can.
@@ -71,21 +71,22 @@ def exact_splits(model: InjectModel, budgets: Array, splits: Array, binding: boo
     if layout.states is not None or layout.constraints is not None:
         return np.clip(splits, layout.lower, layout.upper)
     splits, nearest = np.clip(splits, layout.lower, layout.upper), model.nearest_splits(budgets)
+    first, *others = model.conditions
+    pressed = not others and prices[0] < 0 and first.risk.strictly_increasing
     for budget, group in zip(budgets, layout.groups, strict=True):
-        if model.aggregation.symmetric(group):
+        if model.symmetric(group):
             splits[:, group] = nearest[:, group]
-        elif binding and model.risk.strictly_increasing:
-            if (line := model.aggregation.balance(group)) is not None:
-                limits = layout.lower[group], layout.upper[group]
-                wanted = model.x[:, group] - line.offset
-                splits[:, group] = water_fill(wanted, budget, *limits, line.rate)[0]
+        elif pressed and (line := first.aggregation.balance(group)) is not None:
+            limits = layout.lower[group], layout.upper[group]
+            wanted = model.x[:, group] - line.offset
+            splits[:, group] = water_fill(wanted, budget, *limits, line.rate)[0]
     return np.where(model.p[:, None] > 0, splits, nearest)
 
 
 def _split_is_known(model: InjectModel) -> bool:
     layout = model.layout
     free = layout.states is None and layout.constraints is None
-    return free and all(model.aggregation.symmetric(group) for group in layout.groups)
+    return free and all(model.symmetric(group) for group in layout.groups)
 
 
 def _density_weights(p: Array, shape: tuple[int, ...]) -> Array:
