@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -33,11 +33,28 @@ _MOST_REFINEMENTS = 40
 _ACCURATE = 1e-7
 
 
+class Solved(NamedTuple):
+    """A certified answer, with the refined model, the program and the point that gave it."""
+
+    answer: Answer
+    checked: Audit
+    model: InjectModel
+    frame: Frame
+    program: Program
+    form: StandardForm
+    point: Point
+
+
 def solve_inject(model: InjectModel, solver: str | None) -> tuple[Answer, Audit]:
     """Return the certified answer of a first-inject model."""
+    return solved_program(model, solver)[:2]
+
+
+def solved_program(model: InjectModel, solver: str | None = None) -> Solved:
+    """Return the certified answer together with its program, whose optimal faces are of use."""
     frame = rough_frame(model)
 
-    def run(attempt: Attempt) -> tuple[Answer, Audit]:
+    def run(attempt: Attempt) -> Solved:
         nonlocal model, frame
         for _ in range(_MOST_REFINEMENTS):
             program = inject_program(model, frame)
@@ -50,13 +67,13 @@ def solve_inject(model: InjectModel, solver: str | None) -> tuple[Answer, Audit]
                 raise NumericalError(f"optimal only to {error:.0e}")
             point = _break_ties(model, frame, program, form, point)
             answer = read_answer(model, frame, program, form, point, attempt.solver)
-            finer = _refined(model, answer.rows(model.x, slice(None)).injections)
+            finer = refined_model(model, answer.rows(model.x, slice(None)).injections)
             if finer is None:
                 break
             model = finer
         checked = audit(model, answer)
         require_passed(checked.certificate)
-        return answer, checked
+        return Solved(answer, checked, model, frame, program, form, point)
 
     return _first_success(run, solver)
 
@@ -95,7 +112,7 @@ def _first_success(run: Callable[[Attempt], T], solver: str | None) -> T:
     )
 
 
-def _refined(model: InjectModel, injections: Array) -> InjectModel | None:
+def refined_model(model: InjectModel, injections: Array) -> InjectModel | None:
     """Return the model with forms of ρ that are closer at this solution; None if all are exact."""
     residual, p = (model.x - injections)[model.live], model.p[model.live]
     finer = [c.risk.refined(c.aggregation.value(residual), p) for c in model.conditions]
