@@ -114,10 +114,10 @@ class Contagion(Network):
         for block in self.blocks(x):
             ruined = np.isinf(self._cascade.shortfalls(block)).any(axis=0)
             if ruined.any():
+                group = checks.listing(self._institutions[ruined])
                 return (
-                    f"The system loss is infinite: {checks.listing(self._institutions[ruined])} owe "
-                    "only each other and have a net loss in some scenario, which then circles for "
-                    "ever. Give Contagion a bailout_cost, or let their rows of relative_liabilities "
-                    "sum to less than 1 by counting outside creditors."
+                    f"The system loss is infinite: {group} owe only each other and have a net loss "
+                    "in some scenario, which then circles for ever. Give Contagion a bailout_cost, "
+                    "or count outside creditors, so that their shares sum to less than 1."
                 )
         return None

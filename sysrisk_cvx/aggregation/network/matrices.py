@@ -44,9 +44,8 @@ def refuse(matrix: Any, bad: Mask, name: str, remedy: str) -> None:
     if bad.any():
         i, j = np.argwhere(bad)[0]
         debtor, creditor = (checks.show(labels_of(matrix)[k]) for k in (i, j))
-        raise InputError(
-            f"{name} has {np.asarray(matrix)[i, j]:.12g} for what {debtor} owes {creditor}. {remedy}"
-        )
+        entry = np.asarray(matrix)[i, j]
+        raise InputError(f"{name} has {entry:.12g} for what {debtor} owes {creditor}. {remedy}")
 
 
 def aligned(matrix: Any, institutions: pd.Index, name: str) -> Array:

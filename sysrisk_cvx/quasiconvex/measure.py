@@ -1,0 +1,183 @@
+"""The quasi-convex measure: a family of measures, searched for the least capital that suffices."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from sysrisk_cvx import checks, labels
+from sysrisk_cvx.block import Block
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.engines.result import Result
+from sysrisk_cvx.errors import (
+    InfeasibleError,
+    InputError,
+    NumericalError,
+    SysRiskWarning,
+    UnboundedError,
+)
+from sysrisk_cvx.measures import FirstInject, Measure
+from sysrisk_cvx.progress import progress
+from sysrisk_cvx.quasiconvex.schedule import checked_schedule, scheduled
+from sysrisk_cvx.quasiconvex.search import Search, Trial
+from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class QuasiConvex(Block):
+    """R(X) = inf {m : R_m(X) ≤ m}: the least capital that meets the standard for that capital.
+
+    R_m is the measure that applies when the total capital is m. Its standard may loosen with m in
+    any way. It may tighten only so fast that R_m(X) - m never rises; if a trial shows that it
+    does, `solve` raises an `InputError`.
+
+    Parameters
+    ----------
+    measure : callable, FirstInject or FirstAggregate
+        A function from m to the measure R_m; or one measure, which `schedule` varies.
+    schedule : dict of lists, or DataFrame, optional
+        The column ``"capital"`` holds rising values of m. Each other column replaces the number of
+        that name in the measure, such as ``"bound"`` or ``"level"``; ``"tail.bound"`` is the bound
+        of the condition named "tail". Beyond the first and the last row the numbers stay constant.
+    steps : bool, default False
+        Whether a row holds until the next begins. By default the rows are joined by straight lines.
+    cash : bool, default True
+        If False, m is a risk level and no money: R(X) = inf {m : R_m(X) ≤ 0}.
+    lower, upper : float, optional
+        The range of m. Give it if the family is not defined for every m.
+
+    Examples
+    --------
+    >>> fund = sr.FirstAggregate(sr.aggregation.Sum(), sr.risk.WorstCase())
+    >>> lenient = QuasiConvex(fund, {"capital": [0, 100], "bound": [0, 25]})
+    >>> round(lenient.solve([[4, 6], [1, 2]]).risk, 6)
+    8.0
+    """
+
+    measure: Measure | Callable[[float], Measure]
+    schedule: Any = None
+    _: KW_ONLY
+    steps: bool = False
+    cash: bool = True
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    def __post_init__(self) -> None:
+        for name in ("steps", "cash"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise InputError(f"{name} must be True or False, not {checks.show(value)}.")
+        for name in ("lower", "upper"):
+            limit = labels.parameter(getattr(self, name), name, infinite=True)
+            self._store(**{name: limit if isinstance(limit, float) else checks.number(limit, name)})
+        if not self.lower < self.upper:
+            raise InputError(f"lower, {self.lower:g}, must be below upper, {self.upper:g}.")
+        if isinstance(self.measure, Measure):
+            self._store(schedule=checked_schedule(self.schedule))
+            for capital in self.schedule["capital"]:
+                self.at(capital)
+        elif not callable(self.measure) or isinstance(self.measure, Block):
+            raise InputError(
+                "measure must be a function from the capital m to a FirstInject or FirstAggregate, "
+                f"or one of these with a schedule, not {checks.show(self.measure)}."
+            )
+        elif self.schedule is not None or self.steps:
+            raise InputError("A function of m needs no schedule and no steps. Leave them out.")
+
+    def at(self, capital: float) -> Measure:
+        """Return R_m, the measure that applies at this total capital or risk level."""
+        m = checks.number(capital, "capital")
+        if isinstance(self.measure, Measure):
+            return scheduled(self.measure, self.schedule, m, self.steps)
+        try:
+            measure = self.measure(m)
+        except (ArithmeticError, ValueError) as error:
+            raise InputError(
+                f"The family has no measure at m = {m:g}: {str(error).rstrip('.')}. "
+                "Give QuasiConvex the range of m as lower= and upper=."
+            ) from error
+        if not isinstance(measure, Measure):
+            raise InputError(
+                f"The family must return a FirstInject or a FirstAggregate, but at m = {m:g} it "
+                f"returns {checks.show(measure)}."
+            )
+        return measure
+
+    def check(self, scenarios: ScenariosLike) -> None:
+        """Raise the errors that need no solve: those of labels, shapes and convexity."""
+        self.at(min(max(0.0, self.lower), self.upper)).check(scenarios)
+
+    def solve(
+        self, scenarios: ScenariosLike, method: str = "auto", solver: str | None = None
+    ) -> Result:
+        """Return the least m, with the allocation of the measure that applies there.
+
+        The densities and shadow prices are derivatives of this risk, so they allow for the change
+        of the standard with m. The arguments and errors are those of `FirstInject.solve`.
+        """
+        scenarios = as_scenarios(scenarios)
+        loss_size = float(np.abs(scenarios.to_numpy()[0]).mean()) * scenarios.shape[1] or 1.0
+
+        def attempt(m: float) -> Trial:
+            advance(note=f"m = {m:.8g}")
+            try:
+                with warnings.catch_warnings(action="ignore", category=SysRiskWarning):
+                    result = self.at(m).solve(scenarios, method, solver)
+            except InfeasibleError:
+                return Trial(math.inf, 0.0)
+            except UnboundedError:
+                return Trial(-math.inf, 0.0)
+            except NumericalError as error:
+                raise NumericalError(f"At m = {m:.12g}: {error}") from error
+            size = abs(result.risk) + abs(result.penalty) + loss_size * (result.budgets is not None)
+            return Trial(result.risk - self.cash * m, size)
+
+        unit = loss_size if self.cash else 1.0
+        search = Search(attempt, self.lower, self.upper, self._marks(), unit, self.cash)
+        with progress("Searching for the least capital") as advance:
+            risk = search.run()
+            gap, response = search.gap(), search.response()
+        standard = self.at(risk)
+        inner = standard.solve(scenarios, method, solver)
+        return self._result(scenarios, standard, inner, risk, gap, response)
+
+    def _marks(self) -> list[float]:
+        knots = [] if self.schedule is None else self.schedule["capital"].tolist()
+        ends = [math.nextafter(knot, -math.inf) for knot in knots[1:] if self.steps]
+        return sorted(knots + ends)
+
+    def _result(
+        self,
+        scenarios: Scenarios,
+        standard: Measure,
+        inner: Result,
+        risk: float,
+        gap: float,
+        response: float,
+    ) -> Result:
+        """Return the result of the `standard` that applies at the root, in terms of that root."""
+        weight = 1.0 if self.cash else response
+        allocation = weight * inner.allocation.to_numpy()
+        if not (isinstance(standard, FirstInject) and standard.allocation.cost is not None):
+            allocation = allocation + (risk - weight * inner.risk) / len(allocation)
+        factors = {"densities": response}
+        if inner.budgets is not None:
+            factors |= {"injections": 1.0, "budget_densities": 1.0}
+        return Result(
+            scenarios,
+            self,
+            risk=risk,
+            penalty=response * (inner.penalty + inner.risk) - risk,
+            certificate=replace(inner.certificate, gap=max(inner.certificate.gap, gap)),
+            allocation=allocation,
+            budgets=inner.budgets,
+            shadow_prices=(response * inner.shadow_prices).to_dict(),
+            tables={name: partial(_table, inner, name, k) for name, k in factors.items()},
+        )
+
+
+def _table(result: Result, name: str, factor: float) -> Array:
+    return factor * getattr(result, name).to_numpy()
