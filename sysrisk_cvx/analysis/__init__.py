@@ -1,1 +1,38 @@
-"""Questions about a measure beyond one solve."""
+"""Questions about a measure beyond one solve.
+
+How the answer moves, how much of it is a choice or chance, and what it compares with.
+"""
+
+from sysrisk_cvx.analysis.acceptable import Verdict, check_allocation
+from sysrisk_cvx.analysis.boundary import Frontier, frontier
+from sysrisk_cvx.analysis.indicators import (
+    Premium,
+    covar,
+    distress_insurance_premium,
+    marginal_expected_shortfall,
+)
+from sysrisk_cvx.analysis.marginals import Sensitivity, sensitivity
+from sysrisk_cvx.analysis.ranges import allocation_range
+from sysrisk_cvx.analysis.regimes import Regimes, compare_regimes
+from sysrisk_cvx.analysis.resampling import Intervals, bootstrap
+from sysrisk_cvx.analysis.stand_alone import Diversification, diversification
+
+__all__ = [
+    "Diversification",
+    "Frontier",
+    "Intervals",
+    "Premium",
+    "Regimes",
+    "Sensitivity",
+    "Verdict",
+    "allocation_range",
+    "bootstrap",
+    "check_allocation",
+    "compare_regimes",
+    "covar",
+    "distress_insurance_premium",
+    "diversification",
+    "frontier",
+    "marginal_expected_shortfall",
+    "sensitivity",
+]

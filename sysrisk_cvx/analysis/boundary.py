@@ -1,0 +1,186 @@
+"""The frontier of the acceptable set A(X), for two institutions or groups."""
+
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from sysrisk_cvx import checks, labels
+from sysrisk_cvx.analysis import inputs
+from sysrisk_cvx.analysis.conditions import excess_at, least_amount
+from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx.engines.model import InjectModel
+from sysrisk_cvx.errors import InfeasibleError, InputError, UnboundedError
+from sysrisk_cvx.measures import FirstInject, Measure
+from sysrisk_cvx.progress import progress
+from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
+
+
+@dataclass(frozen=True, eq=False)
+class Frontier:
+    """The least capital that one side needs for each amount that the other has.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A column a side and a row a point, with the first side rising. Pairs above and to the right
+        are acceptable; so are those on the chords between points, since the set is convex.
+    optimum : Series
+        The two amounts of the measure's solution, which is one of the points.
+    """
+
+    table: pd.DataFrame
+    optimum: pd.Series
+
+    def __repr__(self) -> str:
+        amounts = ", ".join(f"{name} = {amount:.6g}" for name, amount in self.optimum.items())
+        return f"frontier through the optimum {amounts}\n{self.table!r}"
+
+
+def frontier(
+    measure: Measure,
+    scenarios: ScenariosLike,
+    first: Any = None,
+    second: Any = None,
+    *,
+    points: int = 41,
+    reach: float | None = None,
+) -> Frontier:
+    """Trace the boundary of A(X), the acceptable and admissible capital of two sides.
+
+    From the optimum, each side in turn receives more, and the other the least that keeps every
+    condition. All other budgets stay at their optimum.
+
+    Parameters
+    ----------
+    measure : FirstInject
+    scenarios : Scenarios, DataFrame or array of shape (scenarios, institutions)
+    first, second : label or list of labels, optional
+        Names in ``result.budgets``: institutions, or the groups of a `Grouped`. A list stands for
+        the total of its budgets, divided among them as best serves acceptance. A side that is left
+        out is all the rest; with just two budgets both may be.
+    points : int, default 41
+        The most points to return. Those that no admissible injection reaches are left out.
+    reach : float, optional
+        How far beyond its optimum each side goes, short of its caps. By default twice the larger
+        standard deviation of the two sides' losses.
+    """
+    inputs.require_measure(measure)
+    if not isinstance(measure, FirstInject):
+        raise InputError(
+            "A FirstAggregate accepts any amounts that sum to its risk, so its frontier is that "
+            "straight line. Give an sr.FirstInject."
+        )
+    scenarios, points = as_scenarios(scenarios), inputs.whole_number(points, "points", 3)
+    model = measure.bind(scenarios)
+    layout = model.layout
+    names, sides = _sides(layout.names, first, second)
+    totals = np.column_stack([model.x @ layout.membership[:, side].sum(axis=1) for side in sides])
+    spread = float(inputs.spreads(totals, model.p).max())
+    reach = 2 * spread if reach is None else checks.number(reach, "reach", above=0)
+    budgets = np.array(measure.solve(scenarios).budgets)
+    optimum = np.array([budgets[side].sum() for side in sides])
+
+    least: Callable[[Indices, float, Indices], float] = partial(_by_solve, measure, model, budgets)
+    if _splits_are_known(model) and max(map(len, sides)) == 1:
+        least = partial(_by_search, model, budgets, spread)
+    branches: list[list[tuple[float, float]]] = [[], []]
+    with progress("Frontier", points - 1) as advance:
+        for k, count in enumerate((points // 2, (points - 1) // 2)):
+            room = min(reach, layout.budget_range[1][sides[k]].sum() - optimum[k])
+            for amount in optimum[k] + np.linspace(0, room, count + 1)[1:]:
+                if room > 1e-9 * reach:
+                    other = least(sides[k], amount, sides[1 - k])
+                    branches[k].append((other, amount) if k else (amount, other))
+                advance()
+    table = np.array([*branches[1][::-1], optimum, *branches[0]])
+    return Frontier(
+        pd.DataFrame(table[(table < np.inf).all(axis=1)], columns=names),
+        pd.Series(optimum, names, name="optimum"),
+    )
+
+
+def _sides(budgets: pd.Index, first: Any, second: Any) -> tuple[pd.Index, list[Indices]]:
+    """Return the name and the budgets of each side."""
+    if len(budgets) < 2:
+        raise InputError(
+            "The allocation set has one budget, and a frontier needs two. "
+            "Use sr.allocation.Grouped or sr.allocation.Deterministic."
+        )
+    if first is None and second is None:
+        if len(budgets) > 2:
+            raise InputError(f"Name first and second among the budgets {checks.listing(budgets)}.")
+        first = budgets[0]
+
+    def find(side: Any, name: str) -> Indices:
+        one = isinstance(side, Hashable) and side in budgets
+        many = isinstance(side, Iterable) and not isinstance(side, str) and not one
+        return labels.positions(labels.label_list(side if many else [side], name), budgets, name)
+
+    everyone = np.arange(len(budgets))
+    one = np.setdiff1d(everyone, find(second, "second")) if first is None else find(first, "first")
+    other = np.setdiff1d(everyone, one) if second is None else find(second, "second")
+    if not (one.size and other.size) or len({*one, *other}) < one.size + other.size:
+        raise InputError("first and second must each name a budget, and no budget twice.")
+    names = [budgets[s[0]] if len(s) == 1 else "+".join(map(str, budgets[s])) for s in (one, other)]
+    return pd.Index(names, tupleize_cols=False), [one, other]
+
+
+def _splits_are_known(model: InjectModel) -> bool:
+    """Return whether the split nearest to the losses is the best for every budget."""
+    layout = model.layout
+    return (
+        layout.constraints is None
+        and (layout.deterministic or layout.states is None)
+        and all(c.aggregation.symmetric(g) for c in model.conditions for g in layout.groups)
+    )
+
+
+def _by_search(
+    model: InjectModel, budgets: Array, step: float, given: Indices, amount: float, sought: Indices
+) -> float:
+    def excess(t: float) -> float:
+        trial = budgets.copy()
+        trial[given], trial[sought] = amount, t
+        y = np.broadcast_to(model.nearest_splits(trial), model.x.shape)
+        return excess_at(model, lambda rows: model.x[rows] - y[rows]) - margin
+
+    # A condition that the two sides cannot move may sit a rounding error above its bound.
+    at_optimum = np.broadcast_to(model.nearest_splits(budgets), model.x.shape)
+    margin = max(0.0, excess_at(model, lambda rows: model.x[rows] - at_optimum[rows]))
+    lowest, highest = (float(limit[sought[0]]) for limit in model.layout.budget_range)
+    return least_amount(excess, budgets[sought[0]], step, lowest, highest)
+
+
+def _by_solve(
+    measure: FirstInject,
+    model: InjectModel,
+    budgets: Array,
+    given: Indices,
+    amount: float,
+    sought: Indices,
+) -> float:
+    layout, own = model.layout, measure.allocation.constraints
+    held = np.setdiff1d(np.arange(len(budgets)), np.append(given, sought))
+
+    def constraints(y: cp.Expression) -> list[Any]:
+        totals = (y if y.ndim == 1 else y[0]) @ layout.membership
+        others = own(y) if own else []
+        return [
+            *([others] if isinstance(others, cp.Constraint) else others),
+            cp.sum(totals[given]) == amount,
+            *([totals[held] == budgets[held]] if held.size else []),
+        ]
+
+    allocation = replace(measure.allocation, constraints=constraints, cost=None)
+    try:
+        result = replace(measure, allocation=allocation).solve(model.scenarios)
+    except InfeasibleError:
+        return np.inf
+    except UnboundedError:
+        return -np.inf
+    return float(np.array(result.budgets)[sought].sum())

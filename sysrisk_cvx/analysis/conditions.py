@@ -1,0 +1,59 @@
+"""Acceptance conditions evaluated at given injections, and the least amount that meets them."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import brentq
+
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.engines.model import InjectModel, Model
+from sysrisk_cvx.engines.passes import over_rows
+
+_FAR = 1e12  # steps from the start; an amount beyond counts as infinite
+
+
+def conditions_of(model: Model | InjectModel) -> tuple[Model, ...]:
+    """Return the acceptance conditions of either kind of bound measure."""
+    return model.conditions if isinstance(model, InjectModel) else (model,)
+
+
+def value_at(condition: Model, residual: Callable[[slice], Array]) -> float:
+    """Return ρ(Λ(Z)), given the function that makes some rows of Z; infinity on overflow."""
+    with np.errstate(all="ignore"):
+        parts = over_rows(
+            lambda rows: condition.aggregation.value(residual(rows)), condition.x.shape
+        )
+        return condition.rate(np.concatenate(parts))
+
+
+def excess_at(model: InjectModel, residual: Callable[[slice], Array]) -> float:
+    """Return the most by which a condition exceeds its bound."""
+    return max(value_at(condition, residual) - condition.bound for condition in model.conditions)
+
+
+def least_amount(
+    excess: Callable[[float], float],
+    start: float,
+    step: float,
+    lowest: float = -math.inf,
+    highest: float = math.inf,
+) -> float:
+    """Return the least t in [lowest, highest] at which a non-increasing `excess` is at most 0.
+
+    It is inf if there is none, and -inf if there is no least one.
+    """
+
+    def signed(t: float) -> float:
+        # Never 0, so that the root is the first acceptable t also where the excess stays at 0.
+        return float(np.arcsinh(np.clip(excess(t), -1e300, 1e300))) or -1e-300
+
+    near = min(max(start, lowest), highest)
+    rising, distance = signed(near) > 0, step
+    while True:
+        far = min(near + distance, highest) if rising else max(near - distance, lowest)
+        if (signed(far) > 0) != rising:
+            return brentq(signed, near, far, xtol=1e-13 * step, rtol=1e-15, maxiter=1000)
+        if far in (lowest, highest) or distance > _FAR * step:
+            return math.inf if rising else lowest
+        near, distance = far, 8 * distance

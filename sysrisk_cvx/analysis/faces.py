@@ -1,0 +1,134 @@
+"""The extent of the allocation E[ν Y] over the optimal faces of the conic program."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sysrisk_cvx import checks
+from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx.engines import cones, conic
+from sysrisk_cvx.engines.model import InjectModel
+from sysrisk_cvx.errors import NumericalError
+from sysrisk_cvx.progress import Advance
+
+_NOISE = 1e-7  # of the size of the losses; a smaller move is the solver's
+_MOST_ROUNDS = 40
+
+
+def optimal_ends(model: InjectModel, advance: Advance) -> tuple[Array, checks.Mask]:
+    """Return the least and greatest allocations, and for which institutions they are sure."""
+    for _ in range(_MOST_ROUNDS):
+        faces = _Faces(conic.solved_program(model))
+        ends = np.zeros((2, model.x.shape[1]))
+        for i in range(ends.shape[1]):
+            ends[:, i] = faces.farthest(i, -1), faces.farthest(i, 1)
+            advance()
+        if faces.finer is None:
+            return ends, faces.exact()
+        model = faces.finer
+    raise NumericalError("The range of optimal allocations did not settle. Try sr.risk.Spectral.")
+
+
+class _Side(NamedTuple):
+    """A table of primal or dual values, and the face on which it can move and stay optimal."""
+
+    table: Array
+    face: cones.ConeData
+    image: sparse.csr_array
+
+    def extreme(self, weights: Array) -> Array | None:
+        """Return the optimal table with the largest Σ weights · table; None if there is no end."""
+        gain = self.image.T @ weights.ravel()
+        if not gain.any():
+            return self.table
+        program, least = replace(self.face, c=-gain / np.abs(gain).max()), np.inf
+        for attempt in cones.attempts(None):
+            point = attempt.solve(program)
+            if point.status == "unbounded":
+                return None
+            point, error = cones.polish(program, point)
+            if error <= _NOISE:
+                return self.table + (self.image @ point.x).reshape(self.table.shape)
+            least = min(least, error)
+        raise NumericalError(f"An end of the optimal allocations was found only to {least:.0e}.")
+
+    def varies(self, weights: Array, noise: float) -> bool:
+        """Return whether the weighted entries can move, as a random combination of them shows."""
+        weights = weights * np.random.default_rng(0).normal(size=weights.shape)
+        low, high = self.extreme(-weights), self.extreme(weights)
+        return low is None or high is None or np.sum(weights * (high - low)) > noise
+
+
+class _Faces:
+    """The optimal splits Y, states by institutions, and masses p ν, states by groups."""
+
+    def __init__(self, solved: conic.Solved) -> None:
+        answer, _, self.model, frame, program, form, point = solved
+        model, spread = self.model, len(self.model.p)
+        self.noise, nu = _NOISE * frame.unit, answer.rows(model.x, slice(None)).budget_densities
+        y = frame.origin + frame.unit * form.value_of(point, program._scaled["y"])
+        # The densities of tied scenarios can differ only if the forms know the orders among them.
+        self.finer: InjectModel | None = None
+        shake = 100 * self.noise * np.random.default_rng(0).normal(size=y.shape)
+        for splits in (y + shake, y - shake):
+            self._refine(splits)
+
+        def side(table: Array, face: Any, entries: Indices, sizes: Array) -> _Side:
+            return _Side(table, face.moves, sparse.diags_array(sizes) @ face.basis[entries])
+
+        columns = form.columns(program._scaled["y"]).ravel()
+        face = cones.primal_face(form.data, point, spread)
+        self.splits = side(y, face, columns, frame.unit * form.column_sizes[columns])
+
+        # A budget's multipliers sum to its price. One that has no price, or is not shared, keeps
+        # the density of the result.
+        mass = np.column_stack([np.bincount(model.states, model.p * column) for column in nu.T])
+        budget = program.constraints["budget"]
+        prices = form.multiplier(point, budget).sum(axis=0)
+        movable = (model.layout.sizes > 1) & (np.abs(prices) > _NOISE * form.cost_size / frame.unit)
+        rows = form.rows(budget)
+        sizes = form.cost_size / form.row_sizes[rows] * movable / np.where(movable, prices, 1)
+        face = cones.dual_face(form.data, point, spread)
+        self.masses = side(mass, face, rows.ravel(), sizes.ravel())
+        self.loose = np.array(
+            [self.masses.varies(_only(mass, g, 1.0), _NOISE) for g in range(mass.shape[1])]
+        )
+
+    def farthest(self, i: int, sign: int) -> float:
+        """Return an end of allocation i, by improving Y and ν in turn."""
+        g, y, mass = self.model.layout.group_of[i], self.splits.table, self.masses.table
+        reached = mass[:, g] @ y[:, i]
+        for _ in range(_MOST_ROUNDS):
+            y = self.splits.extreme(_only(y, i, sign * mass[:, g]))
+            if y is not None and self.loose[g]:
+                mass = self.masses.extreme(_only(mass, g, sign * y[:, i]))
+            if y is None or mass is None:
+                return sign * np.inf
+            before, reached = reached, mass[:, g] @ y[:, i]
+            if not self.loose[g] or sign * (reached - before) <= self.noise:
+                break
+        self._refine(y)
+        return reached
+
+    def _refine(self, splits: Array) -> None:
+        """Note a closer form of each approximated ρ, if the present one is not exact here."""
+        finer = conic.refined_model(self.finer or self.model, splits[self.model.states])
+        self.finer = finer or self.finer
+
+    def exact(self) -> checks.Mask:
+        """Return the institutions for which only one of Y and ν can move, so E[ν Y] is linear."""
+        y, weights = self.splits.table, self.model.state_weights
+        return np.array(
+            [
+                not (self.loose[g] and self.splits.varies(_only(y, i, weights), self.noise))
+                for i, g in enumerate(self.model.layout.group_of)
+            ]
+        )
+
+
+def _only(table: Array, column: int, values: Array | float) -> Array:
+    weights = np.zeros(table.shape)
+    weights[:, column] = values
+    return weights

@@ -1,0 +1,136 @@
+"""What each institution would need on its own, and what being one system saves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sysrisk_cvx import checks, labels
+from sysrisk_cvx.analysis import inputs
+from sysrisk_cvx.analysis.conditions import conditions_of, least_amount, value_at
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.engines.model import InjectModel, Model
+from sysrisk_cvx.labels import PerInstitution
+from sysrisk_cvx.measures import Measure
+from sysrisk_cvx.progress import progress
+from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
+
+
+@dataclass(frozen=True, eq=False)
+class Diversification:
+    """The stand-alone figures against the allocation.
+
+    Attributes
+    ----------
+    risk : float
+        R(X).
+    benefit : float
+        The sum of the stand-alone figures less the sum of the allocation. It is negative if the
+        aggregation punishes joint losses by more than diversification saves.
+    table : DataFrame
+        A row an institution: ``stand_alone``, ``allocation`` and their difference ``benefit``.
+    """
+
+    risk: float
+    benefit: float
+    table: pd.DataFrame
+
+    @property
+    def stand_alone(self) -> pd.Series:
+        """The capital that each institution needs on its own; inf if none suffices."""
+        return self.table["stand_alone"]
+
+    @property
+    def allocation(self) -> pd.Series:
+        """Its capital within the system."""
+        return self.table["allocation"]
+
+    def __repr__(self) -> str:
+        head = f"risk {self.risk:.8g}, diversification benefit {self.benefit:.8g}"
+        return f"{head}\n{self.table.to_string()}"
+
+
+def diversification(
+    measure: Measure, scenarios: ScenariosLike, *, shares: "PerInstitution | None" = None
+) -> Diversification:
+    """Return each institution's stand-alone capital, and the benefit of diversification.
+
+    On its own, an institution must meet each condition with its share s_i of the bound while the
+    others lose nothing: ρ(Λ((X_i - m_i) e_i)) ≤ ρ₀ + s_i (bound - ρ₀), with ρ₀ = ρ(Λ(0)). The
+    figure is the least such m_i, or its floor if that is higher. For a `FirstAggregate` it is the
+    left side at m_i = 0 less the right side.
+
+    Parameters
+    ----------
+    measure : FirstInject or FirstAggregate
+    scenarios : Scenarios, DataFrame or array of shape (scenarios, institutions)
+    shares : sequence, dict or Series, optional
+        Positive relative sizes, such as total assets, by which each bound is divided among the
+        institutions that its condition concerns. Equal by default.
+
+    Notes
+    -----
+    For a separable Λ that is bounded below, such as `Exponential`, the others' terms are dropped
+    altogether, in place of being taken at a loss of 0.
+    """
+    inputs.require_measure(measure)
+    scenarios = as_scenarios(scenarios)
+    model, institutions = measure.bind(scenarios), scenarios.institutions
+    given = labels.parameter(1.0 if shares is None else shares, "shares", above=0)
+    weights = labels.align(given, institutions, "shares")
+    result, steps = measure.solve(scenarios), inputs.spreads(model.x, model.p)
+    parts = [_divide(condition, weights) for condition in conditions_of(model)]
+
+    def figure(i: int) -> float:
+        own = [part for part in parts if part.concerns[i]]
+        if not isinstance(model, InjectModel):
+            return own[0].excess(i, 0.0) if own else 0.0
+        excess: Callable[[float], float]
+        excess = lambda m: max((part.excess(i, m) for part in own), default=-1.0)  # noqa: E731
+        return least_amount(excess, result.allocation.iloc[i], steps[i], model.layout.lower[i])
+
+    alone = np.empty(len(institutions))
+    with progress("Stand-alone figures", len(alone)) as advance:
+        for i in range(len(alone)):
+            alone[i] = figure(i)
+            advance()
+    table = pd.DataFrame({"stand_alone": alone, "allocation": result.allocation}, institutions)
+    table["benefit"] = table["stand_alone"] - table["allocation"]
+    return Diversification(result.risk, float(table["benefit"].sum()), table)
+
+
+class _Divided(NamedTuple):
+    """A condition with the loss that stands for an absent institution, and a bound for each."""
+
+    condition: Model
+    absent: float
+    concerns: checks.Mask
+    bounds: Array
+
+    def excess(self, i: int, capital: float) -> float:
+        """Return how far institution i, alone and with this capital, is above its bound."""
+        x = self.condition.x
+
+        def residual(rows: slice) -> Array:
+            block = np.full(x[rows].shape, self.absent)
+            block[:, i] = x[rows, i] - capital
+            return block
+
+        return value_at(self.condition, residual) - self.bounds[i]
+
+
+def _divide(condition: Model, weights: Array) -> _Divided:
+    count, aggregation = len(weights), condition.aggregation
+    huge = 1e15 * max(np.abs(condition.x).max(), 1.0)
+    with np.errstate(all="ignore"):
+        absent = 0.0
+        if aggregation.separable:
+            floor, lower = aggregation.value(np.outer([-huge, -2 * huge], np.ones(count)))
+            absent = -huge if floor == lower else 0.0
+        empty = aggregation.value(np.full((1, count), absent))[0]
+        concerns = aggregation.value(np.where(np.eye(count), huge, absent)) != empty
+    base = condition.rate(np.full(len(condition.p), empty))
+    shares = weights / (weights[concerns].sum() or 1.0)
+    return _Divided(condition, absent, concerns, base + shares * (condition.bound - base))
