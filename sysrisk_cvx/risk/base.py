@@ -45,6 +45,10 @@ class RiskMeasure(Block, ABC):
     def density(self, losses: Array, p: Array) -> Array:
         """Return q with ∂ρ/∂L_s = p_s q_s. Scenarios that tie get the same density."""
 
+    def values(self, losses: Array, p: Array) -> Array:
+        """Return `value` of each row of shape (cases, scenarios); override it to vectorise."""
+        return np.array([self.value(row, p) for row in losses])
+
     def form(self, losses: cp.Expression, p: Array, scale: float) -> Form:
         """Return ρ(scale · losses) / scale in cvxpy, for an affine vector of losses."""
         raise InputError(f"{self!r} is not convex and monotone, so it has no convex program.")

@@ -26,6 +26,9 @@ class Expectation(RiskMeasure):
     def value(self, losses: Array, p: Array) -> float:
         return float(p @ losses)
 
+    def values(self, losses: Array, p: Array) -> Array:
+        return losses @ p
+
     def density(self, losses: Array, p: Array) -> Array:
         return np.ones(len(losses))
 

@@ -95,6 +95,19 @@ class ExpectedShortfall(RiskMeasure):
         edge = quantile(losses, p, self.level)
         return edge + float(p @ np.maximum(losses - edge, 0)) / (1 - self.level)
 
+    def values(self, losses: Array, p: Array) -> Array:
+        tail, size, equal = 1 - self.level, len(p), np.ptp(p) == 0
+        # Even the least likely scenarios fill the tail if there are this many of them.
+        count = min(size, int(np.searchsorted(np.cumsum(p if equal else np.sort(p)), tail)) + 2)
+        if equal:
+            top, mass = np.sort(np.partition(losses, size - count)[:, -count:])[:, ::-1], p[:count]
+        else:
+            order = np.argpartition(losses, size - count)[:, -count:]
+            order = np.take_along_axis(order, np.argsort(-np.take_along_axis(losses, order, 1)), 1)
+            top, mass = np.take_along_axis(losses, order, 1), p[order]
+        weights = np.diff(np.minimum(np.cumsum(mass, axis=-1), tail), prepend=0) / tail
+        return (top * weights).sum(axis=1)
+
     def density(self, losses: Array, p: Array) -> Array:
         edge = quantile(losses, p, self.level)
         tolerance = tie_tolerance(losses, edge)
@@ -158,6 +171,9 @@ class Spectral(RiskMeasure):
 
     def value(self, losses: Array, p: Array) -> float:
         return sum(weight * part.value(losses, p) for weight, part in self._parts())
+
+    def values(self, losses: Array, p: Array) -> Array:
+        return np.sum([weight * part.values(losses, p) for weight, part in self._parts()], axis=0)
 
     def density(self, losses: Array, p: Array) -> Array:
         return sum((w * part.density(losses, p) for w, part in self._parts()), np.zeros(len(p)))
