@@ -1,0 +1,134 @@
+"""The overall method's game: the least risk that more participation can reach."""
+
+import numpy as np
+from scipy.optimize import linprog
+
+from sysrisk_cvx.attribution import descent
+from sysrisk_cvx.attribution.games import Derived, Game
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.errors import NumericalError
+
+_LP_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+
+
+class _Box(Derived):
+    """min {r(λ') : λ ≤ λ' ≤ 1}, whose gradient is the multiplier of λ ≤ λ'.
+
+    It is only used under a `Floor`, so the search stops at the first value that is not positive.
+    """
+
+    increasing = True
+
+    def __init__(self, inner: Game) -> None:
+        super().__init__(inner)
+        self.accuracy = 100 * inner.accuracy
+        self.cost = self.corner_cost = 5e-3 + 10 * inner.cost
+        value, gradient = inner.diagonal(1.0)
+        self._scale = max(abs(value), np.abs(gradient).sum()) or 1.0
+        self._last = np.ones(self.size)
+
+
+class ConvexBox(_Box):
+    """The minimum of a convex r, by cutting planes, with a certified gap.
+
+    Each gradient gives a plane below r everywhere, so the planes serve later minima too. The dual
+    of their linear program is a mixture of planes; its slope holds the multipliers.
+    """
+
+    def __init__(self, inner: Game) -> None:
+        super().__init__(inner)
+        self._planes: list[Array] = []  # the slopes, then the height at 0; divided by the scale
+        self._gap = 10 * inner.accuracy
+
+    def evaluate(self, point: Array) -> tuple[float, Array]:
+        del self._planes[: -(50 + 5 * self.size)]
+        best, at, slope = np.inf, point, np.zeros(self.size)
+
+        def visit(trial: Array) -> tuple[float, Array]:
+            nonlocal best, at, slope
+            value, gradient = self.inner.evaluate(trial)
+            value, gradient = value / self._scale, gradient / self._scale
+            self._planes.append(np.append(gradient, value - gradient @ trial))
+            if value <= best:
+                best, at, slope = value, trial, gradient
+            return value, gradient
+
+        def settled() -> bool:
+            return best <= 0 or slope @ at - _lowest(slope, point) <= self._gap
+
+        visit(point)
+        if not settled():
+            visit(np.maximum(point, self._last))
+        if not (settled() or self.piecewise_linear):  # planes close in slowly on a smooth minimum
+            visit(descent.quasi_newton(visit, point, at))
+        for _ in range(200 + 100 * self.size):
+            if settled():
+                break
+            lowest, mixture = self._model_minimum(point)
+            if best - mixture[-1] - _lowest(mixture[:-1], point) <= self._gap:
+                slope = mixture[:-1]
+                break
+            # A point nearer to the best one gives a deeper cut, if it cuts at all.
+            nearer = at + 0.3 * (lowest - at)
+            visit(nearer)
+            if (self._planes[-1] - mixture) @ np.append(lowest, 1) <= self._gap or at is nearer:
+                visit(lowest)
+        else:
+            raise _failure("its gap did not close")
+        self._last = at
+        return best * self._scale, np.maximum(slope, 0) * self._scale
+
+    def _model_minimum(self, lower: Array) -> tuple[Array, Array]:
+        """Return where the highest of the planes is least, and the mixture that proves it."""
+        planes = np.array(self._planes)
+        program = linprog(
+            np.append(np.zeros(self.size), 1),
+            A_ub=np.column_stack([planes[:, :-1], -np.ones(len(planes))]),
+            b_ub=-planes[:, -1],
+            bounds=[(low, 1) for low in lower] + [(None, None)],
+            options=_LP_OPTIONS,
+        )
+        if not program.success:
+            raise _failure(program.message)
+        weights = np.maximum(-program.ineqlin.marginals, 0)
+        return np.clip(program.x[:-1], lower, 1), weights @ planes / weights.sum()
+
+
+class LocalBox(_Box):
+    """The least of several local minima of an r that is not convex."""
+
+    def __init__(self, inner: Game) -> None:
+        super().__init__(inner)
+        # Fixed trial points, so that the search has no seed: corners, and points inside.
+        rng = np.random.default_rng(0)
+        self._trials = np.vstack(
+            [rng.integers(2, size=(48, self.size)), rng.random((16, self.size))]
+        )
+
+    def evaluate(self, point: Array) -> tuple[float, Array]:
+        def scaled(trial: Array) -> tuple[float, Array]:
+            value, gradient = self.inner.evaluate(trial)
+            return value / self._scale, gradient / self._scale
+
+        trials = point + (1 - point) * np.vstack([np.ones(self.size), self._trials])
+        starts = [
+            point,
+            np.maximum(point, self._last),
+            trials[np.argmin(self.inner.values(trials))],
+        ]
+        ends = np.array([descent.quasi_newton(scaled, point, x) for x in np.unique(starts, axis=0)])
+        start = ends[np.argmin(self.inner.values(ends))]
+        self._last, value, slope = descent.across_kinks(scaled, point, start, self.accuracy)
+        return value * self._scale, np.maximum(slope, 0) * self._scale
+
+
+def _lowest(slope: Array, lower: Array) -> float:
+    """Return the least value of a linear function on the box from `lower` to 1."""
+    return float(np.minimum(slope * lower, slope).sum())
+
+
+def _failure(reason: str) -> NumericalError:
+    return NumericalError(
+        f"The overall method's inner minimum could not be certified: {reason}. Use "
+        "rule='shapley' with minimum='supersets', or another non-negative method."
+    )

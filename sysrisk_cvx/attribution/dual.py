@@ -1,0 +1,147 @@
+"""The dual rule, and the weight functions that share a penalty or a baseline."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sysrisk_cvx import checks, labels
+from sysrisk_cvx.attribution import participation
+from sysrisk_cvx.attribution.estimate import Estimate
+from sysrisk_cvx.attribution.games import Game
+from sysrisk_cvx.attribution.options import choice
+from sysrisk_cvx.attribution.quadrature import aumann_shapley
+from sysrisk_cvx.attribution.system import System
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.errors import InfeasibleError, InputError
+
+
+def stand_alone_risk(system: System, part: Array) -> float:
+    """Return R(Z) - R(0)."""
+    return system.solve(part).risk - system.baseline if part.any() else 0.0
+
+
+def incremental_risk(system: System, part: Array) -> float:
+    """Return R(X) - R(X - Z)."""
+    return system.risk - system.solve(system.x - part).risk if part.any() else 0.0
+
+
+class _Split(Game):
+    """The diagonal of a system with two players an institution: Z_i, and the rest X_i - Z_i."""
+
+    def __init__(self, system: System, part: Array) -> None:
+        self._system, self._tables, self.size = system, (part, system.x - part), 2 * part.shape[1]
+        for name in ("convex", "piecewise_linear", "accuracy", "cost"):
+            setattr(self, name, getattr(system.game, name))
+        self.cost = 2e-3 + 3 * self.cost
+
+    def evaluate(self, point: Array) -> tuple[float, Array]:
+        own, rest = np.split(point, 2)
+        result = self._system.solve(rest * self._system.x + (own - rest) * self._tables[0])
+        slopes = [participation.exposures(result, z, self._system.p) for z in self._tables]
+        return result.risk, np.concatenate(slopes)
+
+
+def path_exposures(system: System, part: Array, tolerance: float | None = None) -> Estimate:
+    """Return ∫ E[ξ_i(γX) Z_i] dγ for each institution."""
+    estimate = aumann_shapley(_Split(system, part), tolerance)
+    return estimate._replace(components=estimate.components[: part.shape[1]])
+
+
+def _by_column(score: Callable[[System, Array], float]) -> Callable[[System, Array], Array]:
+    return lambda system, part: np.array([score(system, part * e) for e in np.eye(part.shape[1])])
+
+
+#: How large each column of a part Z is, in the eyes of each weight function.
+SCORES: dict[str, Callable[[System, Array], Array]] = {
+    "stand-alone": _by_column(stand_alone_risk),
+    "incremental": _by_column(incremental_risk),
+    "exposure": System.exposures,
+    "aumann-shapley": lambda system, part: path_exposures(system, part).components,
+}
+
+
+def given_shares(weights: Any, institutions: pd.Index) -> Array:
+    """Return a user's numbers, or "equal", as one share an institution."""
+    if isinstance(weights, str):
+        choice(weights, "weights", ("equal",))
+        return np.full(len(institutions), 1 / len(institutions))
+    aligned = labels.align(labels.parameter(weights, "weights"), institutions, "weights")
+    return checks.normalised(aligned, "weights")
+
+
+def check_weights(system: System, weights: Any, *further_names: str) -> None:
+    """Refuse malformed weights at once, even if there turns out to be nothing to share."""
+    if isinstance(weights, str):
+        choice(weights, "weights", ("equal", *SCORES, *further_names))
+    elif weights is not None:
+        given_shares(weights, system.scenarios.institutions)
+
+
+def shares(system: System, weights: Any) -> Array:
+    """Return the weights γ, one an institution, that `weights` stands for."""
+    if weights is None:
+        return system.default_shares
+    if not isinstance(weights, str) or weights == "equal":
+        return given_shares(weights, system.scenarios.institutions)
+    scores = SCORES[weights](system, system.x)
+    return scores / score_total(system, scores, weights)
+
+
+def score_total(system: System, scores: Array, name: str) -> float:
+    """Return the sum by which a weight function divides, unless it is lost in rounding."""
+    if abs(scores.sum()) <= system.game.accuracy * (np.abs(scores).sum() + abs(system.risk)):
+        raise InputError(
+            f"weights={name!r} divides by a total that is 0 for these scenarios. "
+            "Choose other weights, such as 'equal'."
+        )
+    return float(scores.sum())
+
+
+def allocation(system: System, weights: Any) -> Array:
+    """Return the dual allocation of the risk, one number an institution."""
+    if weights is None:
+        return _priced(system, system.result)
+    return system.exposures(system.x) - shares(system, weights) * system.result.penalty
+
+
+def estimate(system: System, weights: Any) -> tuple[Estimate, Array]:
+    """Return the dual rule by player, and what it gives each of them when there are no losses."""
+    notes: tuple[str, ...] = ()
+    if system.injects and not math.isclose(
+        system.result.allocation.sum(), system.risk, rel_tol=1e-6
+    ):
+        notes = ("The risk is a cost, so the components are costs too, not the capital injected.",)
+    try:
+        baseline = system.baseline
+        if system.injects and weights is None and baseline:
+            at_zero = _priced(system, system.solve(np.zeros(system.x.shape)))
+        else:
+            at_zero = baseline * (shares(system, weights) if baseline else system.default_shares)
+    except InfeasibleError:
+        baseline, at_zero = math.nan, np.full(system.x.shape[1], math.nan)
+        notes += ("There is no baseline: without its gains the system cannot be made acceptable.",)
+    components = allocation(system, weights) @ system.membership
+    return Estimate(components, baseline, "dual solution", notes=notes), at_zero @ system.membership
+
+
+def _priced(system: System, result: Any) -> Array:
+    """Return a result's allocation in the unit of its risk, which with a cost is not capital."""
+    capital = result.allocation.to_numpy()
+    if not system.injects:
+        return capital
+    layout = system.model.layout
+    if not callable(layout.cost):
+        return capital * layout.cost[layout.group_of]
+    budgets = result.budgets.to_numpy()
+    steps = 1e-6 * (np.abs(budgets).max() or 1.0) * np.eye(len(budgets))
+    rises = np.array([layout.cost_of(budgets + s) - layout.cost_of(budgets - s) for s in steps])
+    costs = capital * (rises / (2 * steps.max()))[layout.group_of]
+    if not np.isfinite(costs).all():
+        raise InputError(
+            "cost has no marginal price at the optimal budgets, which the dual rule needs. "
+            "Give `weights`, which need none."
+        )
+    return costs + system.default_shares * (result.risk - costs.sum())
