@@ -1,15 +1,28 @@
 """The result of a solve."""
 
-from collections.abc import Callable
+import copy
+import html
+import math
+import pickle
+import re
+from collections.abc import Callable, Iterable
 from dataclasses import FrozenInstanceError
+from datetime import datetime
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
+from rich.cells import cell_len, set_cell_size
 
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.certificate import Certificate
+from sysrisk_cvx.engines.provenance import inputs, versions
+from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.scenarios import Scenarios
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+_MOST_ROWS = 100
 
 
 class Result:
@@ -26,12 +39,19 @@ class Result:
         α, with R = Σ_i E[ξ_i X_i] - α.
     certificate : Certificate
         The gap, the violation, and the method and solver that gave the answer.
+    measure : FirstAggregate, FirstInject or None
+        What was solved. None in a result from a file, or from a pickle that could not hold it.
+    scenarios : Scenarios or None
+        The losses. None in a result from a file, and for a table that is not in memory.
     """
 
     risk: float
     penalty: float
     certificate: Certificate
+    measure: Any
+    scenarios: Scenarios | None
     _index: pd.Index
+    _provenance: dict[str, Any]
     _series: dict[str, pd.Series]
     _tables: dict[str, Any]
 
@@ -56,7 +76,10 @@ class Result:
             risk=float(risk) + 0.0,  # adding 0.0 turns -0.0 into 0.0
             penalty=float(penalty) + 0.0,
             certificate=certificate,
+            measure=measure,
+            scenarios=scenarios if isinstance(scenarios, Scenarios) else None,
             _index=scenarios.index,
+            _provenance={},
             _series={name: (values + 0.0).rename(name) for name, values in series.items()},
             _tables=dict(tables),
         )
@@ -98,11 +121,68 @@ class Result:
         """ν, scenarios by groups, each with E[ν] = 1; None for a first-aggregate measure."""
         return self._table("budget_densities", "budgets")
 
+    @property
+    def probabilities(self) -> pd.Series:
+        """p, the probability of each scenario."""
+        if self.scenarios is not None:
+            return self.scenarios.probabilities
+        if "probabilities" not in self._tables:
+            raise InputError("The scenarios of this result are not in memory. Read their source.")
+        return pd.Series(self._array("probabilities"), self._index, name="probability", copy=False)
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """What an audit needs, as JSON data: ``"problem"``, ``"hashes"`` and ``"versions"``.
+
+        It is computed on first use. A loaded result has that of the original solve.
+        """
+        if "hashes" not in self._provenance:
+            shape = (len(self._index), len(self._series["allocation"]))
+            self._provenance.update(inputs(self.measure, self.scenarios, shape))
+        return copy.deepcopy({"versions": versions(self.certificate.solver)} | self._provenance)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the ``allocation`` and each institution's ``share`` of its total.
+
+        The shares are NaN if the signs are mixed, where they would mislead.
+        """
+        frame = self.allocation.to_frame()
+        total = frame["allocation"].sum()
+        alike = total != 0 and (frame["allocation"] / total).min() >= -1e-6
+        return frame.assign(share=(frame["allocation"] / total).abs() if alike else np.nan)
+
     def __repr__(self) -> str:
-        certificate = self.certificate
-        return (
-            f"risk {self.risk:.8g} ({certificate.method}, gap {certificate.gap:.0e})\n"
-            + self.allocation.to_string()
+        parts = [f"Systemic risk  {figures([self.risk])[0]}"]
+        for rows in summary(self, _MOST_ROWS).values():
+            widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
+            lines = []
+            for label, *cells in rows:
+                padded = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
+                lines.append("  ".join([set_cell_size(label, widths[0]), *padded]).rstrip())
+            parts.append("\n".join(lines))
+        return "\n\n".join([*parts, self._verdict()])
+
+    def _repr_html_(self) -> str:
+        tables = ""
+        for rows in summary(self, _MOST_ROWS).values():
+            head, *body = (
+                "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+                for tag, row in zip(["th"] + ["td"] * (len(rows) - 1), rows, strict=True)
+            )
+            tables += f'<table style="margin:0"><thead><tr>{head}</tr></thead><tbody>'
+            tables += "".join(f"<tr>{row}</tr>" for row in body) + "</tbody></table>"
+        return (  # the classes keep a notebook from typesetting a label such as $x$
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<p><strong>Systemic risk {figures([self.risk])[0]}</strong></p>"
+            f'<div style="display:flex;flex-wrap:wrap;gap:2em;align-items:start">{tables}</div>'
+            f"<p>{html.escape(self._verdict())}</p></div>"
+        )
+
+    def _verdict(self) -> str:
+        proof = self.certificate
+        return printable(
+            f"{'Certified' if proof.passed else 'NOT certified'}: gap {proof.gap:.1e}, "
+            f"violation {proof.violation:.1e} ({proof.method}, {proof.solver})"
         )
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
@@ -113,7 +193,17 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         # The tables are stored as numbers, since what computes them may hold a user's function.
-        return self.__dict__ | {"_tables": {name: self._array(name) for name in self._tables}}
+        tables: dict[str, Any] = {}
+        for name in self._tables:
+            try:
+                tables[name] = self._array(name)
+            except InputError as error:
+                tables[name] = partial(refuse, str(error))
+        state = self.__dict__ | {"_tables": tables}
+        if not _travels(self.measure):
+            return state | {"measure": None, "_provenance": self.provenance}
+        known = {"versions": versions(self.certificate.solver)} | self._provenance
+        return state | {"_provenance": known}
 
     def _array(self, name: str) -> Array:
         if callable(self._tables[name]):
@@ -127,3 +217,67 @@ class Result:
             return None
         columns = self._series[columns_like].index
         return pd.DataFrame(self._array(name), index=self._index, columns=columns, copy=False)
+
+
+def refuse(reason: str) -> NoReturn:
+    """Stand in for a table that a result does not have."""
+    raise InputError(reason)
+
+
+def _travels(measure: Any) -> bool:
+    """Return whether another process can unpickle a measure."""
+    try:
+        return b"__main__" not in pickle.dumps(measure)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+
+
+def binding_prices(result: Result) -> pd.Series:
+    """Return the shadow prices, without the floors and caps whose price is rounding noise."""
+    prices, capital = result.shadow_prices, result.allocation.abs().sum()
+    cost_of_capital = min(1.0, abs(result.risk) / capital) if capital and result.risk else 1.0
+    boxed = np.array([name.startswith(("lower[", "upper[")) for name in prices.index], dtype=bool)
+    return prices[~boxed | (prices.abs() > 1e-7 * cost_of_capital)]
+
+
+def summary(result: Result, most: int | None = None) -> dict[str, list[list[str]]]:
+    """Return the small tables of a result as rows of text, each table with its heading first."""
+    frame, budgets, prices = result.to_frame(), result.budgets, binding_prices(result)
+    frame = pd.concat([frame.reset_index(drop=True), frame.sum(skipna=False).to_frame().T])
+    columns: dict[str, list[list[Any]]] = {
+        "allocation": [
+            ["Institution", *result.allocation.index, "Total"],
+            ["Allocation", *figures(frame["allocation"])],
+        ]
+    }
+    if frame["share"].notna().all():
+        columns["allocation"].append(["Share", *(f"{share:.1%}" for share in frame["share"])])
+    if budgets is not None and len(budgets) < len(frame) - 1:
+        columns["budgets"] = [["Group", *budgets.index], ["Budget", *figures(budgets)]]
+    columns["prices"] = [["Limit", *prices.index], ["Shadow price", *map("{:.6g}".format, prices)]]
+    tables = {}
+    for name, table in columns.items():
+        rows = [list(map(printable, row)) for row in zip(*table, strict=True)]
+        if most is not None and len(rows) > most + 2:
+            gap = [f"({len(rows) - most - 2:,} more)"] + [""] * (len(table) - 1)
+            rows = [*rows[: most + 1], gap, rows[-1]]
+        tables[name] = rows
+    return tables
+
+
+def figures(values: Iterable[float]) -> list[str]:
+    """Return numbers with the same decimals, enough for the largest to show six digits."""
+    numbers = list(values)
+    largest = max((abs(number) for number in numbers if math.isfinite(number)), default=0)
+    if largest and not 1e-4 <= largest < 1e15:
+        return [f"{number:.5e}" for number in numbers]
+    decimals = max(2, 5 - math.floor(math.log10(largest or 1)))
+    return [f"{number:z,.{decimals}f}" for number in numbers]
+
+
+def printable(label: Any) -> str:
+    """Return a label as one line, with the characters that would steer a display spelt out."""
+    if isinstance(label, tuple):
+        return ", ".join(map(printable, label))
+    text = str(label).removesuffix(" 00:00:00") if isinstance(label, datetime) else str(label)
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)

@@ -1,0 +1,173 @@
+"""The saved form of a result. Every version of it must stay readable: add keys, change none."""
+
+import dataclasses
+import hashlib
+import json
+import math
+from collections.abc import Callable, Iterable
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sysrisk_cvx import checks
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.engines.certificate import Certificate
+from sysrisk_cvx.engines.result import Result, printable, refuse
+from sysrisk_cvx.errors import InputError
+from sysrisk_cvx.reports.label_codec import decode_index, encode_index
+
+FORMAT, VERSION = "sysrisk-result", 1
+TABLES = ("probabilities", "densities", "injections", "budget_densities")
+_PROVENANCE = ("versions", "problem", "hashes")
+
+
+def require_result(result: Any) -> None:
+    """Refuse what is not a result."""
+    if not isinstance(result, Result):
+        raise InputError(f"result must come from measure.solve, not be {checks.show(result)}.")
+
+
+def scenario_tables(result: Result) -> dict[str, Any]:
+    """Return the tables with a row a scenario, as far as the result can give them."""
+    tables = {}
+    for name in TABLES:
+        try:
+            tables[name] = getattr(result, name)
+        except InputError:  # too large for memory, or not saved
+            continue
+    return {name: table for name, table in tables.items() if table is not None}
+
+
+def cells(result: Result) -> int:
+    """Return the size of one scenario table, without computing it."""
+    return len(result._index) * len(result.allocation)
+
+
+def to_document(result: Result, tables: dict[str, Array]) -> dict[str, Any]:
+    """Return everything but the scenario tables as JSON data, with a checksum that covers them."""
+    budgets, certificate = result.budgets, dataclasses.asdict(result.certificate)
+    labels = {"institutions": _keyed(result.allocation.index)}
+    labels |= {} if budgets is None else {"groups": _keyed(budgets.index)}
+    labels |= {"limits": _keyed(result.shadow_prices.index)}
+    labels |= {"scenarios": encode_index(result._index)} if tables else {}
+    document = {
+        "format": FORMAT,
+        "format_version": VERSION,
+        "risk": number(result.risk),
+        "allocation": _by_key(result.allocation, labels["institutions"]),
+        "budgets": None if budgets is None else _by_key(budgets, labels["groups"]),
+        "penalty": number(result.penalty),
+        "shadow_prices": _by_key(result.shadow_prices, labels["limits"]),
+        "certificate": {
+            k: number(v) if isinstance(v, float) else v for k, v in certificate.items()
+        },
+        **result.provenance,
+        "labels": labels,
+    }
+    return document | {"checksum": _checksum(document, tables)}
+
+
+def check_format(document: Any) -> None:
+    """Refuse JSON data that is not a saved result, or is one of a later format."""
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(
+            "This is not a saved result. Name a file from sr.save_result, or the result.json "
+            "that `sysrisk solve --out DIR` writes."
+        )
+    if document.get("format_version") != VERSION:
+        raise InputError(
+            f"format_version is {checks.show(document.get('format_version'))}, and this release "
+            f"reads version {VERSION}. If the file is newer, upgrade sysrisk_cvx."
+        )
+
+
+def from_document(document: dict[str, Any], tables: dict[str, Array]) -> Result:
+    """Return the result that `to_document` described."""
+    if document["checksum"] != _checksum(document, tables):
+        raise InputError(
+            "The contents do not match their checksum, so the file was edited or damaged after "
+            "it was saved. Use the original, or solve again."
+        )
+    labels = document["labels"]
+    allocation = _series(document["allocation"], labels["institutions"])
+    budgets = _series(document["budgets"], labels["groups"]) if "groups" in labels else None
+    rows = document["problem"]["shape"][0]
+    index = decode_index(labels["scenarios"]) if tables else pd.RangeIndex(rows)
+    widths = {"probabilities": (), "densities": allocation.shape}
+    if budgets is not None:
+        widths |= {"injections": allocation.shape, "budget_densities": budgets.shape}
+    sources: dict[str, Callable[[], Array]] = {}
+    for name, width in widths.items():
+        reason = f"This result was saved without its {name}. Load one with tables, or solve again."
+        sources[name] = partial(refuse, reason)
+        if name in tables:
+            sources[name] = partial(np.asarray, tables[name].reshape(len(index), *width))
+    proof = document["certificate"]
+    outline: Any = SimpleNamespace(institutions=allocation.index, index=index)
+    result = Result(
+        outline,
+        None,
+        risk=float(document["risk"]),
+        penalty=float(document["penalty"]),
+        certificate=Certificate(
+            float(proof["gap"]), float(proof["violation"]), proof["method"], proof["solver"]
+        ),
+        allocation=allocation.to_numpy(),
+        shadow_prices=_series(document["shadow_prices"], labels["limits"]).to_dict(),
+        tables=sources,
+        budgets=budgets,
+    )
+    result._provenance.update({key: document[key] for key in _PROVENANCE})
+    return result
+
+
+def number(value: float) -> float | str:
+    """Return a float, or its name if JSON has no such number."""
+    return float(value) if math.isfinite(value) else str(value)
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """Return the names, numbering those that occur again in any letter case."""
+    taken: dict[str, str] = {}
+    for name in names:
+        candidate, count = name, 1
+        while candidate.casefold() in taken:
+            count += 1
+            candidate = f"{name}_{count}"
+        taken[candidate.casefold()] = candidate
+    return list(taken.values())
+
+
+def _keyed(index: pd.Index) -> dict[str, Any]:
+    """Return an index, with the text under which JSON holds each label if that is not itself."""
+    if all(isinstance(label, str) for label in index):
+        return encode_index(index)
+    return encode_index(index) | {"keys": distinct(map(printable, index))}
+
+
+def _by_key(series: pd.Series, labels: dict[str, Any]) -> dict[str, float | str]:
+    return dict(zip(labels.get("keys", series.index), map(number, series), strict=True))
+
+
+def _series(values: dict[str, Any], labels: dict[str, Any]) -> pd.Series:
+    index = decode_index(labels)
+    return pd.Series([float(values[key]) for key in labels.get("keys", index)], index, dtype=float)
+
+
+def _checksum(document: dict[str, Any], tables: dict[str, Array]) -> str:
+    """Hash the contents, whatever the spacing, the order of keys and the spelling of numbers."""
+    covered = {key: value for key, value in document.items() if key not in ("checksum", "tables")}
+    plain = json.loads(json.dumps(covered), parse_int=_plain_number, parse_float=_plain_number)
+    running = hashlib.sha256(json.dumps(plain, sort_keys=True).encode())
+    for name in sorted(tables):
+        running.update(name.encode())
+        for piece in np.array_split(tables[name], 1 + tables[name].size // 2**18):
+            running.update(np.ascontiguousarray(piece + 0.0, dtype="<f8").data)
+    return running.hexdigest()
+
+
+def _plain_number(text: str) -> float:
+    return float(text) + 0.0

@@ -1,0 +1,10 @@
+"""Plots of results and studies. They need matplotlib, from the extra ``plot``.
+
+Each returns the matplotlib axes that it drew on. Without ``ax=`` it makes a figure whose height
+suits the number of rows; save it with ``axes.figure.savefig("name.png")``.
+"""
+
+from sysrisk_cvx.reports.plot.results import allocation, density, injections
+from sysrisk_cvx.reports.plot.studies import attribution, frontier, regimes, sweep
+
+__all__ = ["allocation", "attribution", "density", "frontier", "injections", "regimes", "sweep"]
