@@ -1,49 +1,94 @@
-"""The commands and their arguments. They import the numerical code late, to keep help quick."""
+"""The commands. They import the numerical code late, to keep help quick."""
 
-import contextlib
 import io
-import json
 import sys
-import tomllib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from sysrisk_cvx import __version__
-from sysrisk_cvx.errors import InfeasibleError, InputError, SysRiskError, UnboundedError
+from sysrisk_cvx.cli import arguments as given
+from sysrisk_cvx.cli.failures import reported
 
-#: The exit code and heading of each failure. The first that fits counts; 2 is also for bad usage.
-_FAILURES = (
-    (InputError, 2, "Bad input"),
-    (InfeasibleError, 3, "Infeasible"),
-    (UnboundedError, 4, "Unbounded"),
-    (SysRiskError, 5, "Numerical failure"),
-)
+#: The commands that run analyses: their kinds, and their help.
+_SHORTCUTS = {
+    "attribute": (
+        ["attribute"],
+        """Share the risk among the institutions by a rule.
+
+        The rules are shapley (the default), aumann-shapley, euler and dual. Other keys are those
+        of `sysrisk kinds attribute`.
+
+        \b
+        Examples:
+          sysrisk attribute study.toml --rule aumann-shapley
+          sysrisk attribute study.toml --rule shapley --non-negative overall
+          sysrisk analyze study.toml compare       all rules side by side
+        """,
+    ),
+    "compare": (
+        ["compare-regimes"],
+        """Show what each restriction on the allocation costs.
+
+        \b
+        Examples:
+          sysrisk compare study.toml
+          sysrisk compare study.toml --set bound=500 --out regimes
+        """,
+    ),
+    "bounds": (
+        ["var-bounds", "es-bounds"],
+        """Bound the total loss's VaR and ES over all dependences.
+
+        Only the law of each column counts. A table will do in place of a problem file.
+
+        \b
+        Examples:
+          sysrisk bounds losses.csv --level 0.99
+          sysrisk bounds problems/unknown_dependence.toml
+        """,
+    ),
+    "sweep": (
+        ["sweep"],
+        """Solve a problem over a grid of values for its keys.
+
+        A point that fails is a row with its reason. With --out, an interrupted sweep resumes.
+
+        \b
+        Examples:
+          sysrisk sweep study.toml --over bound=100,200,400 --over level=0.95,0.99
+          sysrisk sweep study.toml --over bound=0:1000:21 --workers 4 --out curve
+          sysrisk sweep study.toml --over scenarios.file=calm.csv,stress.csv
+        """,
+    ),
+    "analyze": (
+        [],
+        """Run one analysis of a problem or a table.
+
+        sysrisk analyze PROBLEM.toml NAME [--KEY VALUE]...
+
+        NAME is a section [analysis.NAME] of the file, or any analysis that `sysrisk kinds` lists.
+
+        \b
+        Examples:
+          sysrisk analyze study.toml diversification
+          sysrisk analyze study.toml sensitivity --shock shock.csv
+          sysrisk analyze study.toml bootstrap --resamples 500 --workers 4
+          sysrisk analyze losses.csv covar --level 0.95
+        """,
+    ),
+}
+#: The options of an analysis are its keys, which are known only once it has been imported.
+_OPEN = {"allow_extra_args": True, "ignore_unknown_options": True}
 
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-
-ProblemFile = Annotated[Path, typer.Argument(metavar="PROBLEM.toml", help="The problem file.")]
-OtherScenarios = Annotated[
-    Path | None,
-    typer.Option("--scenarios", metavar="FILE", help="Use this table in place of the problem's."),
-]
-ReadingOptions = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--read",
-        metavar="KEY=VALUE",
-        help="An option for reading the scenarios, such as convention=pnl. May be repeated.",
-    ),
-]
-AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 
 
 def main() -> None:
@@ -71,74 +116,12 @@ def _root(
 
     \b
     Examples:
-      sysrisk init losses.csv      write losses.toml, a study of this table
-      sysrisk check losses.toml    see how it is read
-      sysrisk solve losses.toml    get the risk and its allocation
+      sysrisk init losses.csv                  write losses.toml, a study of this table
+      sysrisk check losses.toml                see how it is read
+      sysrisk solve losses.toml --out report   get the risk, its allocation and a report
 
     Exit codes: 0 done, 2 bad input, 3 infeasible, 4 unbounded, 5 numerical failure.
     """  # noqa: D301
-
-
-@app.command()
-def solve(
-    problem_file: ProblemFile,
-    scenarios: OtherScenarios = None,
-    read: ReadingOptions = None,
-    method: Annotated[
-        str | None, typer.Option(metavar="NAME", help="auto, conic or decomposition.")
-    ] = None,
-    solver: Annotated[
-        str | None, typer.Option(metavar="NAME", help="An installed cvxpy solver, such as SCS.")
-    ] = None,
-    as_json: AsJson = False,
-) -> None:
-    """Print the risk of a problem and its allocation.
-
-    \b
-    Examples:
-      sysrisk solve problems/four_banks_two_pools.toml
-      sysrisk solve study.toml --scenarios pnl.xlsx --read convention=pnl
-      sysrisk solve study.toml --json > result.json
-    """  # noqa: D301
-    from sysrisk_cvx.cli import display, records
-
-    with _reported():
-        problem = _load(problem_file, scenarios, read)
-        if not as_json:
-            display.problem(problem)
-        with contextlib.redirect_stdout(sys.stderr), display.working("Solving"):
-            result = problem.solve(method, solver)
-    if as_json:
-        print(json.dumps(records.problem(problem) | records.result(result), indent=2))
-    else:
-        display.result(result)
-
-
-@app.command()
-def check(
-    problem_file: ProblemFile,
-    scenarios: OtherScenarios = None,
-    read: ReadingOptions = None,
-    as_json: AsJson = False,
-) -> None:
-    """Validate a problem and its tables without solving.
-
-    \b
-    Examples:
-      sysrisk check study.toml
-      sysrisk check study.toml --scenarios losses.csv --read decimal=,
-    """  # noqa: D301
-    from sysrisk_cvx.cli import display, records
-
-    with _reported():
-        problem = _load(problem_file, scenarios, read)
-        if not as_json:
-            display.problem(problem)
-        problem.check()
-    if as_json:
-        print(json.dumps(records.problem(problem), indent=2))
-    else:
-        display.say("The problem is valid. Only a solve shows whether its limits can all be met.")
 
 
 @app.command()
@@ -155,7 +138,7 @@ def init(
             help="Where to write. By default the table's name with .toml, in the current folder.",
         ),
     ] = None,
-    read: ReadingOptions = None,
+    read: given.ReadingOptions = None,
     force: Annotated[bool, typer.Option("--force", help="Replace an existing file.")] = False,
 ) -> None:
     """Write a commented problem file for a table of losses.
@@ -165,65 +148,110 @@ def init(
       sysrisk init losses.csv
       sysrisk init book.xlsx --read sheet=Stress --read convention=pnl -o stress.toml
     """  # noqa: D301
-    from sysrisk_cvx.cli import display
-    from sysrisk_cvx.studies import scenario_file, template
-    from sysrisk_cvx.studies.tables.options import ScenarioOptions
-
-    with _reported():
-        options = _options(read)
-        with display.working("Reading"):
-            reading = scenario_file.read(losses, ScenarioOptions.checked(options, "--read"))
-        output = output or Path(Path(losses.name.removesuffix(".gz")).stem + ".toml")
-        if output.exists() and output.samefile(reading.source):
-            raise InputError(f"{output} is the table itself. Choose another --output.")
-        if output.exists() and not force:
-            raise InputError(f"{output} exists already. Choose another --output, or add --force.")
-        try:
-            output.write_text(template.starter(reading, options, output), encoding="utf-8")
-        except OSError as error:
-            raise InputError(f"{output} cannot be written: {error.strerror}.") from None
-    display.reading(reading)
-    display.say(f"Wrote {output}. Review its bound, then run: sysrisk solve {output}")
+    with reported():
+        _actions().initialize(losses, output, read, force)
 
 
-def _load(path: Path, scenarios: Path | None, read: list[str] | None) -> Any:
-    from sysrisk_cvx.cli import display
-    from sysrisk_cvx.studies.problem import load_problem
-    from sysrisk_cvx.studies.tables.options import ScenarioOptions
+@app.command()
+def check(
+    problem_file: given.ProblemFile,
+    scenarios: given.OtherScenarios = None,
+    read: given.ReadingOptions = None,
+    changes: given.Changes = None,
+    as_json: given.AsJson = False,
+) -> None:
+    """Validate a problem and its tables without solving.
 
-    options = _options(read)
-    ScenarioOptions.checked(options, "--read")
-    with display.working("Reading"):
-        return load_problem(path, scenarios, **options)
-
-
-def _options(pairs: list[str] | None) -> dict[str, Any]:
-    """Return KEY=VALUE pairs as in a problem file, except that text needs no quotes."""
-    options = {}
-    for pair in pairs or ():
-        key, equals, word = (part.strip() for part in pair.partition("="))
-        if not equals:
-            raise InputError(f"--read takes KEY=VALUE, like convention=pnl, not {pair!r}.")
-        try:
-            value = tomllib.loads(f"value = {word}")["value"]
-        except tomllib.TOMLDecodeError:
-            listed = word.startswith("[") and word.endswith("]")
-            value = [item.strip() for item in word[1:-1].split(",")] if listed else word
-        options[key.replace("-", "_")] = word if key == "sheet" and word.isdigit() else value
-    return options
+    \b
+    Examples:
+      sysrisk check study.toml
+      sysrisk check study.toml --scenarios losses.csv --read decimal=,
+    """  # noqa: D301
+    with reported():
+        _actions().check(_actions().opened(problem_file, scenarios, read, changes), as_json)
 
 
-@contextlib.contextmanager
-def _reported() -> Iterator[None]:
-    """Turn an error of the package into a message and an exit code."""
-    from sysrisk_cvx.cli import display
+@app.command()
+def solve(
+    problem_file: given.ProblemFile,
+    scenarios: given.OtherScenarios = None,
+    read: given.ReadingOptions = None,
+    changes: given.Changes = None,
+    method: given.Method = None,
+    solver: given.Solver = None,
+    workers: given.Workers = None,
+    scheduler: given.Scheduler = None,
+    out: given.Out = None,
+    as_json: given.AsJson = False,
+) -> None:
+    """Solve a problem, and run the analyses that it lists.
 
-    try:
-        try:
-            yield
-        except MemoryError:
-            raise InputError("The problem does not fit in memory. Use fewer scenarios.") from None
-    except SysRiskError as error:
-        code, heading = next(entry[1:] for entry in _FAILURES if isinstance(error, entry[0]))
-        display.failure(heading, str(error))
-        raise typer.Exit(code) from None
+    \b
+    Examples:
+      sysrisk solve problems/four_banks_two_pools.toml
+      sysrisk solve study.toml --scenarios pnl.xlsx --read convention=pnl
+      sysrisk solve study.toml --set bound=500 --out report
+      sysrisk solve study.toml --json > result.json
+    """  # noqa: D301
+    settings = {"method": method, "solver": solver}
+    changes = [*(changes or ()), *(f"solve.{k}={v}" for k, v in settings.items() if v is not None)]
+    with reported():
+        study = _actions().opened(problem_file, scenarios, read, changes)
+        _actions().run(study, None, workers, scheduler, out, as_json)
+
+
+def _analysis_command(kinds: list[str]) -> Any:
+    """Return a command that runs some kinds, or without any the one that its first word names."""
+
+    def command(
+        context: typer.Context,
+        problem_file: given.ProblemFile,
+        scenarios: given.OtherScenarios = None,
+        read: given.ReadingOptions = None,
+        changes: given.Changes = None,
+        over: Annotated[
+            list[str] | None,
+            typer.Option(
+                metavar="KEY=VALUES",
+                help="A key and its values, like bound=10,20,30. Repeatable.",
+                hidden=kinds != ["sweep"],
+            ),
+        ] = None,
+        workers: given.Workers = None,
+        scheduler: given.Scheduler = None,
+        out: given.Out = None,
+        as_json: given.AsJson = False,
+    ) -> None:
+        words = list(context.args)
+        with reported():
+            study = _actions().opened(problem_file, scenarios, read, changes, or_table=True)
+            wanted = kinds or [words.pop(0) if words else ""]
+            study, names = _actions().requested(study, wanted, words, over)
+            _actions().run(study, names, workers, scheduler, out, as_json)
+
+    return command
+
+
+for _name, (_kinds, _help) in _SHORTCUTS.items():
+    app.command(_name, help=_help, context_settings=_OPEN)(_analysis_command(_kinds))
+
+
+@app.command("kinds")
+def list_kinds(
+    kind: Annotated[str | None, typer.Argument(metavar="[KIND]", help="One to explain.")] = None,
+) -> None:
+    """List all that a problem file can name, with its keys.
+
+    \b
+    Examples:
+      sysrisk kinds
+      sysrisk kinds expected-shortfall
+    """  # noqa: D301
+    with reported():
+        _actions().explain(kind)
+
+
+def _actions() -> Any:
+    from sysrisk_cvx.cli import actions
+
+    return actions

@@ -1,7 +1,6 @@
 """What the commands print. Everything from a user's file is passed as `Text`, never as markup."""
 
 import contextlib
-import dataclasses
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,25 +12,29 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from sysrisk_cvx.studies.problem import Problem
-    from sysrisk_cvx.studies.scenario_file import Reading
+    import pandas as pd
 
-_SIGNS = {"loss": "a positive number is a loss", "pnl": "a positive number is a gain"}
+    from sysrisk_cvx.cli.findings import Finding
+
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _DIGITS = 6
-_MOST_LABELS = 30
-_MOST_CHARACTERS = 400
+_MOST_ROWS, _MOST_FURTHER_ROWS = 200, 40
 
 
-def say(message: str) -> None:
+def say(message: str, stderr: bool = False) -> None:
     """Print one sentence."""
-    _console().print(_text(message), soft_wrap=True)
+    _console(stderr).print(_text(message), soft_wrap=True)
 
 
-def failure(heading: str, message: str) -> None:
+def heading(title: str) -> None:
+    """Print a title."""
+    _console().print(_text(title, "bold"), end="\n\n")
+
+
+def failure(status: str, message: str) -> None:
     """Print an error on standard error, unwrapped so that it can be searched for."""
     lines = Text("\n").join(map(_text, message.splitlines()))
-    _console(stderr=True).print(Text(f"{heading}:", "bold red"), lines, soft_wrap=True)
+    _console(stderr=True).print(Text(f"{status.capitalize()}:", "bold red"), lines, soft_wrap=True)
 
 
 @contextlib.contextmanager
@@ -42,53 +45,85 @@ def working(activity: str) -> Iterator[None]:
         yield
 
 
-def reading(reading: "Reading", more: Iterable[tuple[str, str]] = ()) -> None:
-    """Print where the scenarios came from and how they were understood."""
-    rows, columns = reading.scenarios.shape
-    names = ", ".join(map(str, reading.scenarios.institutions[:_MOST_LABELS]))
-    _facts(
-        ("Read", reading.source),
-        ("Scenarios", f"{rows:,}"),
-        ("Institutions", f"{columns:,}: {names}{', ...' if columns > _MOST_LABELS else ''}"),
-        ("Sign", _SIGNS[reading.convention]),
-        ("Weights", reading.weights),
-        *(("" if k else "Notes", note) for k, note in enumerate(reading.notes)),
-        *more,
-    )
-
-
-def problem(problem: "Problem") -> None:
-    """Print what was read: the title, the scenarios and the model."""
-    _console().print(_text(problem.title, "bold"), end="\n\n")
-    measure = problem.measure
-    parts = [
-        (field.name.replace("_", " ").capitalize(), repr(getattr(measure, field.name)))
-        for field in dataclasses.fields(measure)
-        if field.repr and getattr(measure, field.name) is not None
-    ]
-    cut = [(k, v if len(v) <= _MOST_CHARACTERS else v[:_MOST_CHARACTERS] + "...") for k, v in parts]
-    reading(problem.reading, [("Measure", type(measure).__name__), *cut])
+def facts(rows: Iterable[tuple[str, str]]) -> None:
+    """Print names with their text. A name that repeats is shown once."""
+    grid, previous = Table.grid(padding=(0, 2)), None
+    grid.add_column(style="dim", no_wrap=True)
+    grid.add_column(overflow="fold")
+    for name, value in rows:
+        grid.add_row(_text("" if name == previous else name), _text(value))
+        previous = name
+    if grid.rows:
+        _print(grid)
 
 
 def result(result: Any) -> None:
     """Print the risk, its allocation, the budgets, the prices of the limits and the certificate."""
-    console, allocation = _console(), result.allocation
-    console.print(_text(f"Systemic risk  {_figures([result.risk])[0]}", "bold"), end="\n\n")
+    allocation = result.allocation
+    heading(f"Systemic risk  {_figures([result.risk])[0]}")
     total = allocation.sum()
     table = [["Institution", *allocation.index, "Total"], ["Allocation"]]
     table[1] += _figures([*allocation, total])
     if total > 0 and allocation.min() >= -1e-6 * total:  # shares of mixed signs would mislead
         table.append(["Share", *(f"{abs(value) / total:.1%}" for value in (*allocation, total))])
-    _table(table, footer=True)
+    _print(_table(table, footer=True))
     budgets = result.budgets
     if budgets is not None and len(budgets) < len(allocation):
-        _table([["Group", *budgets.index], ["Budget", *_figures(budgets)]])
+        _print(_table([["Group", *budgets.index], ["Budget", *_figures(budgets)]]))
     prices = result.shadow_prices
-    prices = prices[(prices.abs() > 1e-7) | (prices.index == "acceptance")]
-    _table([["Limit", *prices.index], ["Shadow price", *(f"{p + 0:.6g}" for p in prices)]])
+    prices = prices[(prices.abs() > 1e-7) | prices.index.str.startswith("acceptance")]
+    _print(_table([["Limit", *prices.index], ["Shadow price", *(f"{p:z.6g}" for p in prices)]]))
     proof = result.certificate
     route = ", ".join(str(part) for part in (proof.method, proof.solver) if part)
     say(f"Certified: gap {proof.gap:.1e}, violation {proof.violation:.1e} ({route})")
+    print()
+
+
+def finding(finding: "Finding") -> None:
+    """Print what an analysis found. Long tables are left to ``--out`` and ``--json``."""
+    heading(f"Analysis  {finding.title}")
+    facts(finding.facts())
+    skipped = []
+    for name, table in finding.tables().items():
+        if name and len(table) > _MOST_FURTHER_ROWS:
+            skipped.append(name)
+        elif finding.kind == "sweep":
+            _frame(table.drop(columns=["reason", "gap"]), "Point")
+            facts((f"Point {point}", text) for point, text in table["reason"].items() if text)
+        else:
+            _frame(table, name.replace("_", " ").capitalize())
+    if skipped:
+        say(f"--out and --json also give: {', '.join(skipped)}.")
+        print()
+
+
+def _frame(frame: "pd.DataFrame", corner: str) -> None:
+    """Print a table, with its columns in as many parts as the screen needs."""
+    shown = frame.iloc[:_MOST_ROWS]
+    first = [corner or shown.index.name or "", *shown.index]
+    parts: list[list[list[Any]]] = []
+    room = 0
+    for name, values in shown.items():
+        column = [name, *_cells(values)]
+        width = max(Text(str(cell)).cell_len for cell in column) + 3
+        if width > room:
+            parts.append([first])
+            room = min(_console().width, 120) - max(len(str(cell)) for cell in first)
+        parts[-1].append(column)
+        room -= width
+    for part in parts[:4]:
+        _print(_table(part))
+    if len(frame) > len(shown) or len(parts) > 4:
+        say(f"--out and --json give all {len(frame):,} rows and {frame.shape[1]:,} columns.")
+        print()
+
+
+def _cells(values: "pd.Series") -> list[Any]:
+    if values.dtype.kind == "f":
+        return _figures(values)
+    if values.dtype.kind == "b":
+        return ["yes" if value else "no" for value in values]
+    return values.astype(object).where(values.notna(), "").tolist()
 
 
 def _console(stderr: bool = False) -> Console:
@@ -105,31 +140,22 @@ def _text(value: Any, style: str = "") -> Text:
 def _figures(values: Iterable[float]) -> list[str]:
     """Return numbers with the same decimals, enough for the largest to show its digits."""
     numbers = list(values)
-    largest = max(map(abs, numbers))
+    largest = max((abs(number) for number in numbers if math.isfinite(number)), default=0)
+    form = f"z,.{max(2, _DIGITS - 1 - math.floor(math.log10(largest))) if largest else 0}f"
     if largest and not 1e-4 <= largest < 1e15:
-        return [f"{number:.{_DIGITS - 1}e}" for number in numbers]
-    decimals = max(2, _DIGITS - 1 - math.floor(math.log10(largest or 1)))
-    return [f"{number:z,.{decimals}f}" for number in numbers]
+        form = f".{_DIGITS - 1}e"
+    return ["" if math.isnan(number) else format(number, form) for number in numbers]
 
 
-def _facts(*rows: tuple[str, str]) -> None:
-    grid = Table.grid(padding=(0, 2))
-    grid.add_column(style="dim", no_wrap=True)
-    grid.add_column(overflow="fold")
-    for name, value in rows:
-        grid.add_row(name, _text(value))
-    _print(grid)
-
-
-def _table(columns: Sequence[Sequence[Any]], footer: bool = False) -> None:
-    """Print columns, each with its heading first; the first column holds labels."""
+def _table(columns: Sequence[Sequence[Any]], footer: bool = False) -> Table:
+    """Return a table of columns, each with its heading first; the first column holds labels."""
     table = Table(box=box.SIMPLE, show_edge=False, pad_edge=False, show_footer=footer)
     for k, column in enumerate(columns):
-        last = _text(column[-1])
-        table.add_column(column[0], last, justify="right" if k else "left", overflow="fold")
+        ends = _text(column[0]), _text(column[-1])
+        table.add_column(*ends, justify="right" if k else "left", overflow="fold")
     for row in zip(*(column[1 : -1 if footer else None] for column in columns), strict=True):
         table.add_row(*map(_text, row))
-    _print(table)
+    return table
 
 
 def _print(table: Table) -> None:

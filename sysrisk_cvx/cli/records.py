@@ -1,22 +1,65 @@
-"""Problems and results as plain data, for ``--json``."""
+"""Problems, results and analyses as plain data: for ``--json``, and as lines of facts."""
 
+import dataclasses
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
-from sysrisk_cvx.studies.problem import Problem
+import numpy as np
+import pandas as pd
+
 from sysrisk_cvx.studies.tables import cells
 
+if TYPE_CHECKING:
+    from sysrisk_cvx.cli.findings import Finding
+    from sysrisk_cvx.studies.problem import Problem
+    from sysrisk_cvx.studies.scenario_file import Reading
 
-def problem(problem: Problem) -> dict[str, Any]:
+_SIGNS = {"loss": "a positive number is a loss", "pnl": "a positive number is a gain"}
+_RESULT = ("risk", "allocation", "budgets", "penalty", "shadow_prices", "certificate")
+_MOST_LABELS, _MOST_CHARACTERS = 30, 400
+
+
+def reading_facts(reading: "Reading | None") -> list[tuple[str, str]]:
+    """Return where the scenarios came from and how they were understood."""
+    if reading is None:
+        return []
+    rows, columns = reading.scenarios.shape
+    names = ", ".join(map(str, reading.scenarios.institutions[:_MOST_LABELS]))
+    return [
+        ("Read", reading.source),
+        ("Scenarios", f"{rows:,}"),
+        ("Institutions", f"{columns:,}: {names}{', ...' if columns > _MOST_LABELS else ''}"),
+        ("Sign", _SIGNS[reading.convention]),
+        ("Weights", reading.weights),
+        *(("Notes", note) for note in reading.notes),
+    ]
+
+
+def measure_facts(problem: "Problem") -> list[tuple[str, str]]:
+    """Return the measure, a block a line."""
+    if problem.measure is None:
+        return []
+    facts = [("Measure", type(problem.measure).__name__)]
+    for name, block in fields(problem.measure).items():
+        if block is not None:
+            text = " ".join(repr(block).split())
+            cut = text[:_MOST_CHARACTERS] + "..." * (len(text) > _MOST_CHARACTERS)
+            facts.append((name.replace("_", " ").capitalize(), cut))
+    return facts
+
+
+def problem(problem: "Problem") -> dict[str, Any]:
     """Return what was read."""
     reading = problem.reading
     return {
         "title": problem.title,
-        "measure": repr(problem.measure),
-        "scenarios": {
+        "measure": problem.measure and repr(problem.measure),
+        "scenarios": reading
+        and {
             "source": reading.source,
-            "rows": problem.scenarios.shape[0],
-            "institutions": [_key(label) for label in problem.scenarios.institutions],
+            "rows": reading.scenarios.shape[0],
+            "institutions": [_key(label) for label in reading.scenarios.institutions],
             "convention": reading.convention,
             "weights": reading.weights,
             "notes": list(reading.notes),
@@ -24,31 +67,66 @@ def problem(problem: Problem) -> dict[str, Any]:
     }
 
 
-def result(result: Any) -> dict[str, Any]:
-    """Return the figures of a result, without the tables of scenario size."""
-    certificate = result.certificate
-    return {
-        "risk": _number(result.risk),
-        "allocation": _by_label(result.allocation),
-        "budgets": None if result.budgets is None else _by_label(result.budgets),
-        "penalty": _number(result.penalty),
-        "shadow_prices": _by_label(result.shadow_prices),
-        "certificate": {
-            "gap": _number(certificate.gap),
-            "violation": _number(certificate.violation),
-            "method": certificate.method,
-            "solver": certificate.solver,
-        },
-    }
+def everything(
+    loaded: "Problem", result: Any, found: "list[Finding]", cautions: list[str]
+) -> dict[str, Any]:
+    """Return the object that ``--json`` prints."""
+    analyses = {}
+    for finding in found:
+        record = {"kind": finding.kind} | _plain(fields(finding.value))
+        if (table := summary(finding.value)) is not None:
+            record["table"] = _plain(table)
+        if finding.failure:
+            record["failure"] = dict(zip(("status", "reason"), finding.failure, strict=True))
+        analyses[finding.name] = record
+    figures = _plain(result) if result else {}
+    return problem(loaded) | figures | {"analysis": analyses, "warnings": cautions}
+
+
+def fields(value: Any) -> dict[str, Any]:
+    """Return the parts of a value by name, without those that its own repr leaves out."""
+    if dataclasses.is_dataclass(value):
+        shown = (field.name for field in dataclasses.fields(value) if field.repr)
+        return {name: getattr(value, name) for name in shown if not name.startswith("_")}
+    if hasattr(value, "certificate"):  # a result, without its tables of scenario size
+        return {name: getattr(value, name) for name in _RESULT}
+    if hasattr(value, "_asdict"):
+        return dict(value._asdict())
+    return {} if value is None or summary(value) is not None else {"value": value}
+
+
+def summary(value: Any) -> pd.DataFrame | None:
+    """Return the one table that a value is, or offers as its summary."""
+    if isinstance(value, pd.DataFrame):
+        return value
+    if isinstance(value, pd.Series):
+        return value.to_frame("value" if value.name is None else value.name)
+    for name in ("table", "to_frame", "summary"):
+        if (table := getattr(value, name, None)) is not None:
+            return summary(table() if callable(table) else table)
+    return None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        if isinstance(value.index, pd.RangeIndex) or not value.index.is_unique:
+            return _plain(value.to_dict("records"))
+        return _plain(value.to_dict("index"))
+    if isinstance(value, pd.Series) and not value.index.is_unique:
+        return _plain(value.tolist())
+    if isinstance(value, Mapping | pd.Series):
+        return {_key(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, np.generic | np.ndarray):
+        return _plain(value.tolist())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None  # JSON has no infinity
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, list | tuple) and not hasattr(value, "_asdict"):
+        return [_plain(item) for item in value]
+    parts = fields(value)
+    return _plain(parts) if parts and parts.get("value") is not value else _key(value)
 
 
 def _key(label: Any) -> str:
     return label if isinstance(label, str) else cells.text(label)
-
-
-def _by_label(series: Any) -> dict[str, float | None]:
-    return {_key(label): _number(value) for label, value in series.items()}
-
-
-def _number(value: float) -> float | None:
-    return float(value) if math.isfinite(value) else None  # JSON has no infinity

@@ -1,17 +1,18 @@
 """Carrying out the plan of a problem file: reading its tables and making its blocks."""
 
 import datetime as dt
-from collections.abc import Iterable, Mapping
+import os
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from sysrisk_cvx.errors import InputError
+from sysrisk_cvx.errors import InputError, SysRiskError
 from sysrisk_cvx.scenarios import Scenarios
 from sysrisk_cvx.studies import scenario_file
-from sysrisk_cvx.studies.plan import Call, ScenarioFile
+from sysrisk_cvx.studies.plan import Call, Part, ScenarioFile
 from sysrisk_cvx.studies.references import Reference, read_reference
 from sysrisk_cvx.studies.scenario_file import Reading
 
@@ -23,12 +24,14 @@ class Builder:
     folder: Path
     #: The scenarios that labels and columns refer to; None while they are being made.
     reading: Reading | None = None
+    #: Returns a part of the problem by its path; None while the problem is being made.
+    part: Callable[[str], Any] | None = None
     #: How each table was read.
     notes: list[str] = field(default_factory=list)
 
     def path(self, name: str) -> Path:
         """Return the file that a problem file names, on any system."""
-        return self.folder / Path(name.replace("\\", "/")).expanduser()
+        return self.folder / os.path.expanduser(name.replace("\\", "/"))
 
     def build(self, node: Any) -> Any:
         """Return the value of a node."""
@@ -41,6 +44,10 @@ class Builder:
             return reading.scenarios
         if isinstance(node, Reference):
             return self._reference(node)
+        if isinstance(node, Part):
+            if self.part is None:
+                raise InputError(f"{node.place}: only an analysis can refer to the result.")
+            return self.part(node.path)
         if isinstance(node, dict):
             return {key: self.build(item) for key, item in node.items()}
         if isinstance(node, list):
@@ -58,8 +65,8 @@ class Builder:
             arguments[name] = _relabelled(value, axes)
         try:
             return call.target(**arguments)
-        except InputError as error:
-            raise InputError(f"{call.place}: {error}") from None
+        except SysRiskError as error:
+            raise type(error)(f"{call.place}: {error}") from None
 
     def _reference(self, reference: Reference) -> Any:
         if reference.file is not None:
@@ -70,7 +77,7 @@ class Builder:
         if reference.column not in extras:
             raise InputError(
                 f"column = {reference.column!r} refers to the scenario file, but the scenarios "
-                'are not read from one. Add file = "...".'
+                'were not read with it. Add file = "...".'
             )
         self.notes.append(f"column {reference.column!r} is an argument, not an institution")
         return extras[reference.column]

@@ -1,33 +1,54 @@
 """What a `kind` may name, and the keys that it takes, read off the package's own exports.
 
-A new block or generator is usable from problem files as soon as its package exports it.
+A new block, generator or analysis is usable from problem files as soon as its package exports it.
 """
 
-import dataclasses
 import importlib
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import pydantic
 
 from sysrisk_cvx.studies.schema import Schema
 
-#: Each family of blocks, with the package that exports it and the name of its base class.
-_BLOCKS = {
-    "aggregation": ("aggregation", "Aggregation"),
-    "loss": ("loss", "LossFunction"),
-    "risk": ("risk", "RiskMeasure"),
-    "allocation": ("allocation", "AllocationSet"),
+Target = Callable[..., Any]
+
+
+class _Family(NamedTuple):
+    """The modules that export the members, and the words that ask for one in an annotation."""
+
+    modules: tuple[str, ...]
+    words: tuple[str, ...] = ()
+    #: The members are functions with one of these results, or with any if it is empty.
+    #: For None they are classes.
+    returns: tuple[str, ...] | None = None
+
+
+FAMILIES = {
+    "measure": _Family(("measures", "quasiconvex"), ("Measure", "FirstInject", "FirstAggregate")),
+    "aggregation": _Family(("aggregation",), ("Aggregation", "Contagion", "EisenbergNoe")),
+    "loss": _Family(("loss",), ("LossFunction",)),
+    "risk": _Family(("risk",), ("RiskMeasure",)),
+    "acceptance": _Family(("acceptance",), ("Acceptance",)),
+    "allocation": _Family(("allocation",), ("AllocationSet",)),
+    "scenarios": _Family(
+        ("distributions", "dependence"), ("Scenarios", "ScenariosLike"), ("Scenarios",)
+    ),
+    "law": _Family(("distributions",), ("Law",)),
+    "value": _Family(("networks", "dependence"), (), ("DataFrame", "Series")),
+    "analysis": _Family(
+        ("analysis", "attribution", "dependence", "distributions", "networks"), (), ()
+    ),
 }
-#: The family of an argument, by a word in its annotation. The first that fits counts.
-_ANNOTATIONS = {
-    "Acceptance": "acceptance",
-    **{base: family for family, (_, base) in _BLOCKS.items()},
-    "Scenarios": "scenarios",
-    "ScenariosLike": "scenarios",
+#: The part of the problem that an analysis gets for an argument which its section leaves out.
+SUPPLIED = {
+    "measure": "measure",
+    "network": "measure.aggregation",
+    "result": "result",
+    **dict.fromkeys(("scenarios", "margins", "source"), "scenarios"),
 }
 _SCALARS = {"float": float, "bool": bool}
 
@@ -37,59 +58,75 @@ def kebab(name: str) -> str:
     return re.sub(r"(?<=[a-z0-9])(?=[A-Z])|_", "-", name).lower()
 
 
-def kinds(family: str) -> dict[str, Callable[..., Any]]:
-    """Return the classes or functions of a family by their kind."""
-    if family == "measure":
-        module = importlib.import_module("sysrisk_cvx.measures")
-        members = {name: item for name, item in vars(module).items() if not name.startswith("_")}
-        return {
-            kebab(name): item
-            for name, item in members.items()
-            if _is_concrete(item) and item.__module__ == module.__name__ and hasattr(item, "solve")
-        }
-    package, base = _BLOCKS.get(family, ("distributions", ""))
-    module = importlib.import_module(f"sysrisk_cvx.{package}")
-    members = {kebab(name): getattr(module, name) for name in module.__all__}
-    if family == "scenarios":
-        return {
-            kind: item
-            for kind, item in members.items()
-            if inspect.isfunction(item)
-            and _words(inspect.signature(item).return_annotation)[-1] == "Scenarios"
-        }
+def kinds(*families: str) -> dict[str, Target]:
+    """Return the classes or functions of some families by their kind.
+
+    Where two modules export one name, the later is ``module.name``.
+    """
+    found: dict[str, Target] = {}
+    for family in families:
+        for module in FAMILIES[family].modules:
+            for name, item in _exports(module).items():
+                if _belongs(item, family) and item not in found.values():
+                    found[f"{module}.{kebab(name)}" if kebab(name) in found else kebab(name)] = item
+    return found
+
+
+def for_files(family: str) -> dict[str, Target]:
+    """Return those kinds of a family that need no Python function."""
     return {
-        kind: item
-        for kind, item in members.items()
-        if _is_concrete(item) and issubclass(item, getattr(module, base))
+        kind: target
+        for kind, target in kinds(family).items()
+        if not any(needs_python(p) and p.default is p.empty for p in parameters(target).values())
     }
 
 
-def parameters(target: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    """Return the arguments of a class or function."""
-    return dict(inspect.signature(target).parameters)
+def keys(target: Target) -> list[str]:
+    """Return the keys that a file can give, the optional ones in brackets."""
+    supplied = SUPPLIED if target in kinds("analysis").values() else {}
+    return [
+        name if parameter.default is parameter.empty and name not in supplied else f"[{name}]"
+        for name, parameter in parameters(target).items()
+        if not needs_python(parameter) and supplied.get(name) != name and name != "executor"
+    ]
 
 
-def family_of(parameter: inspect.Parameter) -> str | None:
-    """Return the family of blocks that an argument takes; None if it takes plain data."""
-    words = _words(parameter.annotation)
-    if parameter.name in ("aggregation", "acceptance", "allocation"):
-        return parameter.name
-    return next((family for word, family in _ANNOTATIONS.items() if word in words), None)
+def parameters(target: Target) -> dict[str, inspect.Parameter]:
+    """Return the named arguments of a class or function."""
+    every = inspect.signature(target).parameters.values()
+    return {p.name: p for p in every if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+
+
+def families_of(parameter: inspect.Parameter) -> tuple[str, ...]:
+    """Return the families that an argument takes; none if it takes plain data."""
+    if parameter.name in ("acceptance", "aggregation"):
+        return (parameter.name,)
+    written = words(parameter.annotation)
+    return tuple(name for name, family in FAMILIES.items() if {*family.words} & {*written})
 
 
 def needs_python(parameter: inspect.Parameter) -> bool:
     """Return whether an argument can only be a function."""
-    return "Callable" in _words(parameter.annotation)[:3]
+    outer = str(parameter.annotation)
+    while (shorter := re.sub(r"\[[^\[\]]*\]", "", outer)) != outer and "Optional" not in outer:
+        outer = shorter
+    options = [words(option) for option in outer.split("|")]
+    return all("Callable" in option or option == ["None"] for option in options)
+
+
+def words(annotation: Any) -> list[str]:
+    """Return the names in an annotation."""
+    return re.findall(r"\w+", annotation.__name__ if type(annotation) is type else str(annotation))
 
 
 @cache
-def schema(target: Callable[..., Any], *extra: str) -> type[Schema]:
+def schema(target: Target, extra: Iterable[str] = (), optional: Iterable[str] = ()) -> type[Schema]:
     """Return the model of a target's keys. Each of the `extra` keys is an optional number."""
-    fields: dict[str, Any] = dict.fromkeys(("kind", *extra), (float, None))
-    fields["kind"] = (str, None)
+    fields: dict[str, Any] = {"kind": (str, None), **dict.fromkeys(extra, (float, None))}
     for name, parameter in parameters(target).items():
-        kind = _SCALARS.get("".join(_words(parameter.annotation)), Any)
-        fields[name] = (kind, ... if parameter.default is parameter.empty else None)
+        kind = _SCALARS.get("".join(words(parameter.annotation)), Any)
+        needed = parameter.default is parameter.empty and name not in optional
+        fields[name] = (kind, ... if needed else None)
     # Aliases let an argument have a name that pydantic keeps for itself, such as "copy".
     aliased: dict[str, Any] = {
         f"key{i}": (kind, pydantic.Field(default, alias=name))
@@ -98,9 +135,25 @@ def schema(target: Callable[..., Any], *extra: str) -> type[Schema]:
     return pydantic.create_model(target.__name__, __base__=Schema, **aliased)
 
 
-def _is_concrete(item: Any) -> bool:
-    return inspect.isclass(item) and dataclasses.is_dataclass(item) and not inspect.isabstract(item)
+def _exports(name: str) -> dict[str, Any]:
+    try:
+        module = importlib.import_module(f"sysrisk_cvx.{name}")
+    except ModuleNotFoundError:
+        return {}
+    own = [key for key, item in vars(module).items() if inspect.getmodule(item) is module]
+    names = getattr(module, "__all__", own)
+    return {key: getattr(module, key) for key in names if not key.startswith("_")}
 
 
-def _words(annotation: Any) -> list[str]:
-    return re.findall(r"\w+", annotation.__name__ if type(annotation) is type else str(annotation))
+def _belongs(item: Any, family: str) -> bool:
+    _, bases, returns = FAMILIES[family]
+    if returns is not None:
+        if not inspect.isfunction(item):
+            return False
+        result = words(inspect.signature(item).return_annotation)[-1]
+        return result in returns if returns else result != "Scenarios"
+    if not inspect.isclass(item) or inspect.isabstract(item):
+        return False
+    if family in ("measure", "acceptance"):  # these have no common base
+        return family == "acceptance" or hasattr(item, "solve")
+    return any(parent.__name__ in bases for parent in item.__mro__)

@@ -1,6 +1,8 @@
 """The sections of a problem file as a tree of calls, checked before any table is read."""
 
-from collections.abc import Callable, Iterator, Mapping
+import datetime as dt
+import inspect
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +10,13 @@ from sysrisk_cvx import checks
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.risk import Acceptance
 from sysrisk_cvx.studies import kinds
+from sysrisk_cvx.studies.kinds import Target
 from sysrisk_cvx.studies.references import checked_reference, is_reference
 from sysrisk_cvx.studies.tables.options import ScenarioOptions
+from sysrisk_cvx.studies.tables.sources import is_table_name
+
+_RESULT_FIELDS = ("allocation", "injections", "densities")
+_TOML = str | int | float | dt.date | dt.time | list | Mapping
 
 
 class ScenarioFile(ScenarioOptions):
@@ -22,48 +29,95 @@ class ScenarioFile(ScenarioOptions):
 class Call:
     """A class or function of this package, its arguments, and its place in the problem file."""
 
-    target: Callable[..., Any]
+    target: Target
     arguments: dict[str, Any]
     place: str
 
 
-def plan(spec: Any, family: str | None, place: str) -> Any:
-    """Return the tree for a value of the problem file, which is to be a member of `family`."""
-    if family is None:
+@dataclass(frozen=True)
+class Part:
+    """A part of the problem itself, such as ``scenarios`` or ``result.injections``."""
+
+    path: str
+    place: str
+
+
+def plan(spec: Any, families: tuple[str, ...], place: str) -> Any:
+    """Return the tree for a value of the problem file, which is a member of one of `families`."""
+    if not isinstance(spec, _TOML):  # an object, given in Python
+        return spec
+    if not families:
         return _data(spec, place)
-    if family == "scenarios" and not (isinstance(spec, Mapping) and "kind" in spec):
+    if "scenarios" in families and not (isinstance(spec, Mapping) and "kind" in spec):
         return ScenarioFile.checked(spec, place)
-    if family in ("aggregation", "acceptance") and isinstance(spec, list):
-        if not spec:
-            raise InputError(f"{place} is an empty list. Give it at least one member.")
-        members = [plan(item, family, f"{place}[{k}]") for k, item in enumerate(spec, start=1)]
-        return Call(_added, {"terms": members}, place) if family == "aggregation" else members
-    if family == "aggregation":
-        call, outer = _call(spec, family, place, "factor")
-        return Call(_scaled, {"term": call, **outer}, place) if outer else call
-    if family == "acceptance":
-        if isinstance(spec, Mapping) and "measure" in spec and "kind" not in spec:
-            return _with_arguments(Acceptance, spec, place)[0]
-        own = [name for name in kinds.parameters(Acceptance) if name != "measure"]
-        call, outer = _call(spec, "risk", place, *own)
-        return Call(Acceptance, {"measure": call, **outer}, place)
-    return _call(spec, family, place)[0]
+    if "acceptance" in families:
+        return _condition(spec, place)
+    if "aggregation" not in families:
+        return _with_arguments(*_chosen(spec, families, place), place)[0]
+    if isinstance(spec, list):
+        return Call(_added, {"terms": _members(spec, families, place)}, place)
+    call, outer = _with_arguments(*_chosen(spec, families, place), place, "factor")
+    return Call(_scaled, {"term": call, **outer}, place) if outer else call
 
 
-def leaves(node: Any) -> Iterator[Any]:
-    """Yield everything in a tree that is not a call, a list or a table of keys."""
-    if isinstance(node, Call | dict):
-        node = list((node.arguments if isinstance(node, Call) else node).values())
-    if isinstance(node, list):
-        for item in node:
-            yield from leaves(item)
-    else:
-        yield node
+def plan_analysis(spec: Mapping[str, Any], place: str) -> Call:
+    """Return the call for a section ``[analysis.NAME]``, with what the problem supplies."""
+    target, spec = _chosen(spec, ("analysis",), place)
+    supplied = {
+        name: Part(kinds.SUPPLIED[name], place)
+        for name, parameter in kinds.parameters(target).items()
+        if name in kinds.SUPPLIED and parameter.default is parameter.empty
+    }
+    return _with_arguments(target, {**supplied, **spec}, place)[0]
 
 
-def _call(spec: Any, family: str, place: str, *outer: str) -> tuple[Call, dict[str, Any]]:
+def _condition(spec: Any, place: str) -> Any:
+    if isinstance(spec, Mapping) and "measure" in spec and "kind" not in spec:
+        return _with_arguments(Acceptance, spec, place)[0]
+    target, spec = _chosen(spec, ("risk", "acceptance"), place)
+    if target not in kinds.kinds("risk").values():
+        return _with_arguments(target, spec, place)[0]
+    call, outer = _with_arguments(target, spec, place, "bound")
+    return Call(Acceptance, {"measure": call, **outer}, place)
+
+
+def _argument(spec: Any, parameter: inspect.Parameter, place: str) -> Any:
+    families, words = kinds.families_of(parameter), {*kinds.words(parameter.annotation)}
+    several = families == ("acceptance",) or (families and words & {"Mapping", "Sequence", "dict"})
+    if "scenarios" in families:
+        plain = words & {"PerInstitution", "float", "Mapping"}
+        if plain and not _has_kind(spec):
+            return _data(spec, place)
+    elif several and (isinstance(spec, list) or _is_named(spec)):
+        return _members(spec, families, place)
+    return plan(spec, families, place)
+
+
+def _has_kind(spec: Any) -> bool:
+    return isinstance(spec, Mapping) and isinstance(spec.get("kind"), str)
+
+
+def _is_named(spec: Any) -> bool:
+    """Tell blocks under names of the user's choice from the keys of one block."""
+    return (
+        isinstance(spec, Mapping)
+        and not {"kind", "measure"} & {*spec}
+        and not any(isinstance(item, int | float) for item in spec.values())
+    )
+
+
+def _members(spec: Any, families: tuple[str, ...], place: str) -> Any:
+    if not spec:
+        raise InputError(f"{place} is empty. Give it at least one member.")
+    if isinstance(spec, list):
+        return [plan(item, families, f"{place}[{k}]") for k, item in enumerate(spec, start=1)]
+    return {name: plan(item, families, f"{place}.{name}") for name, item in spec.items()}
+
+
+def _chosen(spec: Any, families: tuple[str, ...], place: str) -> tuple[Target, Mapping[str, Any]]:
+    """Return what the `kind` names, and the keys."""
     spec = {"kind": spec} if isinstance(spec, str) else spec
-    choices = kinds.kinds(family)
+    choices = kinds.kinds(*families)
     if not isinstance(spec, Mapping):
         raise InputError(f'{place} must be like {{ kind = "..." }}, not {checks.show(spec)}.')
     kind = spec.get("kind")
@@ -75,23 +129,27 @@ def _call(spec: Any, family: str, place: str, *outer: str) -> tuple[Call, dict[s
         raise InputError(
             f"{place}: unknown kind {checks.show(kind)}. {checks.suggestion(kind, choices)}"
         )
-    return _with_arguments(choices[kind], spec, place, *outer)
+    return choices[kind], spec
 
 
 def _with_arguments(
-    target: Callable[..., Any], spec: Mapping[str, Any], place: str, *outer: str
+    target: Target, spec: Mapping[str, Any], place: str, *outer: str
 ) -> tuple[Call, dict[str, Any]]:
     """Return the call, and those of the `outer` keys that the target does not take itself."""
     parameters = kinds.parameters(target)
+    required = [name for name, p in parameters.items() if p.default is p.empty]
     for name, parameter in parameters.items():
-        if kinds.needs_python(parameter) and (name in spec or parameter.default is parameter.empty):
+        given = isinstance(spec[name], _TOML) if name in spec else name in required
+        if given and kinds.needs_python(parameter):
             raise InputError(
                 f"{place}: {name} of {target.__name__} is a Python function, and nothing in a "
-                "problem file is executed. Build this measure in Python."
+                "problem file is executed. Write this study in Python."
             )
-    kinds.schema(target, *outer).checked(spec, place)
-    arguments = {
-        name: plan(value, kinds.family_of(parameters[name]), f"{place}.{name}")
+    # TOML has no None, so an argument that may be None may be left out.
+    nullable = tuple(n for n in required if kinds.words(parameters[n].annotation)[-1] == "None")
+    kinds.schema(target, outer, nullable).checked(spec, place)
+    arguments = dict.fromkeys(nullable) | {
+        name: _argument(value, parameters[name], f"{place}.{name}")
         for name, value in spec.items()
         if name in parameters
     }
@@ -100,18 +158,25 @@ def _with_arguments(
 
 
 def _data(value: Any, place: str, nested: bool = False) -> Any:
+    if _has_kind(value):
+        return plan(value, ("value",), place)
     if is_reference(value):
         return checked_reference(value, place)
     if isinstance(value, Mapping):
-        if any(
-            str(item).lower().endswith((".csv", ".xlsx", ".parquet")) for item in value.values()
-        ):
+        if list(value) == ["result"] and isinstance(field := value["result"], str):
+            if field not in _RESULT_FIELDS:
+                hint = checks.suggestion(field, _RESULT_FIELDS)
+                raise InputError(f"{place}: a result has no {field!r}. {hint}")
+            return Part(f"result.{field}", place)
+        if any(isinstance(item, str) and is_table_name(item) for item in value.values()):
             checked_reference(value, place)  # a misspelt "file"
         return {key: _data(item, f"{place}.{key}", True) for key, item in value.items()}
     if isinstance(value, list):
         return [_data(item, place, True) for item in value]
     if nested and isinstance(value, bool):
         raise InputError(f"{place} holds {str(value).lower()}. Write a number or a label.")
+    if isinstance(value, str) and is_table_name(value):
+        raise InputError(f'{place} is text. To read that table, write {{ file = "{value}" }}.')
     return value
 
 

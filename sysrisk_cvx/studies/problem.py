@@ -1,44 +1,27 @@
-"""Problem files: a measure and its scenarios, written as TOML."""
+"""Problem files: a measure, its scenarios and further analyses, written as TOML."""
 
 import dataclasses
 import os
-import re
-import tomllib
-from dataclasses import dataclass
+from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
+
+import pandas as pd
 
 from sysrisk_cvx import checks
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
-from sysrisk_cvx.studies import kinds, scenario_file
+from sysrisk_cvx.scenarios import Scenarios, ScenariosLike
+from sysrisk_cvx.studies import document
 from sysrisk_cvx.studies.build import Builder
-from sysrisk_cvx.studies.plan import Call, ScenarioFile, leaves, plan
-from sysrisk_cvx.studies.references import Reference
+from sysrisk_cvx.studies.plan import Call, plan_analysis
 from sysrisk_cvx.studies.scenario_file import Reading
-from sysrisk_cvx.studies.schema import Schema
-from sysrisk_cvx.studies.tables import sources, text
-from sysrisk_cvx.studies.tables.options import FileOptions, Label, ScenarioOptions
-
-FORMAT = 1
-_MOST_BYTES = 50_000_000
+from sysrisk_cvx.studies.study import Study
+from sysrisk_cvx.studies.tables import sources
+from sysrisk_cvx.studies.tables.options import ScenarioOptions
+from sysrisk_cvx.studies.variations import Variations
 
 
-class _Sections(Schema):
-    format: int = FORMAT
-    title: str = ""
-    description: str = ""
-    scenarios: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies defaults)
-    measure: dict[str, Any]
-    solve: dict[str, Any] = {}  # noqa: RUF012
-
-
-class _Settings(Schema):
-    method: Literal["auto", "conic", "decomposition"] = "auto"
-    solver: str | None = None
-
-
-@dataclass(frozen=True)
 class Problem:
     """A problem file after it has been read. `load_problem` makes one.
 
@@ -46,35 +29,132 @@ class Problem:
     ----------
     title, description : str
         As in the file. The title is the file's name by default.
-    measure : FirstAggregate or FirstInject
+    measure : FirstAggregate, FirstInject or QuasiConvex
+        None if the file has only analyses that need none.
     scenarios : Scenarios
     reading
         How the scenarios were understood: `source`, `convention`, `weights` and `notes`.
+    analyses : dict
+        The kind of each section ``[analysis.NAME]``, by name.
+    notes : dict
+        For each analysis that was checked or run, how the tables that it names were read.
     method, solver
         The defaults for `solve`.
     """
 
-    title: str
-    description: str
-    measure: Any
-    reading: Reading
-    method: str = "auto"
-    solver: str | None = None
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self.notes: dict[str, list[str]] = {}
+        with sources.reading(study.path):
+            sections = study.sections
+            settings = document.Settings.checked(sections.solve, "solve")
+            measure, source = study.measure_plan(), study.scenario_plan()
+            self.analyses = {name: study.analysis(name)["kind"] for name in sections.analysis}
+            self._plans = {name: self._planned(name, {}) for name in self.analyses}
+            if measure is None and not self.analyses:
+                raise _missing("measure")
+            if measure is not None and source is None:
+                raise _missing("scenarios")
+        self.title, self.description = sections.title or study.path.stem, sections.description
+        self.method, self.solver = settings.method, settings.solver
+        builder = Builder(study.path.parent)
+        builder.reading = reading = study.read(builder)
+        self.measure: Any = builder.build(measure)
+        self.reading: Reading | None = reading and dataclasses.replace(
+            reading, notes=(*reading.notes, *builder.notes)
+        )
 
     @property
     def scenarios(self) -> Scenarios:
         """The losses and their probabilities."""
+        if self.reading is None:
+            raise _missing("scenarios")
         return self.reading.scenarios
 
     def check(self) -> None:
-        """Raise an error if the measure does not fit the scenarios, without solving."""
-        self.measure.check(self.scenarios)
+        """Raise an error if the measure does not fit the scenarios, without solving.
+
+        The blocks and tables that the analyses name are made and read too.
+        """
+        if self.measure is not None:
+            self.measure.check(self.scenarios)
+        for name, planned in self._plans.items():
+            if isinstance(planned, Call):
+                self._builder(name, solving=False).build(planned.arguments)
 
     def solve(self, method: str | None = None, solver: str | None = None) -> Any:
         """Return the result of the measure on the scenarios; arguments override the file's."""
+        return self._solved(method, solver) if method or solver else self._result
+
+    def analyze(self, name: str, /, **arguments: Any) -> Any:
+        """Return what an analysis finds: the result of the function that its kind names.
+
+        Parameters
+        ----------
+        name : str
+            The name of a section ``[analysis.NAME]``, or any kind of analysis.
+        **arguments
+            Keys that override the section's, as in a file or as Python objects. A sweep also takes
+            the `executor` and `out` of `sr.sweep`.
+        """
+        sweeping = self._study.analysis(name)["kind"] == "sweep"
+        running = {k: arguments.pop(k) for k in ("executor", "out") if sweeping and k in arguments}
+        planned = self._planned(name, arguments)
+        if isinstance(planned, Variations):
+            return self._swept(planned, **running)
+        return self._builder(name, solving=True).build(planned)
+
+    def sweep(
+        self,
+        grid: Mapping[str, Any],
+        executor: Any = None,
+        *,
+        out: str | os.PathLike[str] | None = None,
+    ) -> pd.DataFrame:
+        """Return `sr.sweep` over keys of the file, as in ``{"acceptance.bound": [10, 20]}``."""
+        variations = Variations(self._study, {"kind": "sweep", "grid": grid}, "sweep")
+        return self._swept(variations, executor=executor, out=out)
+
+    def __repr__(self) -> str:
+        return f"<Problem {self.title!r}: {self.measure!r}>"
+
+    @cached_property
+    def _result(self) -> Any:
+        return self._solved(None, None)
+
+    def _solved(self, method: str | None, solver: str | None) -> Any:
+        if self.measure is None:
+            raise _missing("measure")
         return self.measure.solve(
             self.scenarios, method=method or self.method, solver=solver or self.solver
         )
+
+    def _swept(self, variations: Variations, **running: Any) -> pd.DataFrame:
+        return variations.run(self.reading, method=self.method, solver=self.solver, **running)
+
+    def _planned(self, name: str, arguments: dict[str, Any]) -> Call | Variations:
+        spec, place = self._study.analysis(name) | arguments, f"analysis.{name}"
+        if spec["kind"] == "sweep":
+            return Variations(self._study, spec, place)
+        return plan_analysis(spec, place)
+
+    def _builder(self, name: str, solving: bool) -> Builder:
+        def part(path: str) -> Any:
+            head, _, field = path.partition(".")
+            if head == "scenarios":
+                return self.scenarios
+            if self.measure is None:
+                raise _missing("measure")
+            if head == "result" and not solving:
+                return None
+            whole = self._result if head == "result" else self.measure
+            value = getattr(whole, field, None) if field else whole
+            if value is None:
+                raise InputError(f"This {head} has no {field}. Give the argument yourself.")
+            return value
+
+        self.notes[name] = []
+        return Builder(self._study.path.parent, self.reading, part, self.notes[name])
 
 
 def load_problem(
@@ -98,80 +178,16 @@ def load_problem(
     Returns
     -------
     Problem
-        With `.measure`, `.scenarios`, `.check()` and `.solve()`.
+        With `.measure`, `.scenarios`, `.check()`, `.solve()`, `.analyze()` and `.sweep()`.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name a problem file, not {checks.show(path)}.")
-    path = Path(path).expanduser()
-    with sources.reading(path):
-        sections = _sections(path)
-        settings = _Settings.checked(sections.solve, "solve")
-        measure = plan(sections.measure, "measure", "measure")
-        if scenarios is None and not sections.scenarios:
-            raise InputError('There are no scenarios. Add [scenarios] with file = "...".')
-        unused = {} if scenarios is None or "kind" in sections.scenarios else {"file": ""}
-        source = plan(unused | sections.scenarios, "scenarios", "scenarios")
     ScenarioOptions.checked(options, "The reading options")
-    extras = [
-        leaf.column
-        for leaf in leaves(measure)
-        if isinstance(leaf, Reference) and leaf.file is None and leaf.column is not None
-    ]
-    builder = Builder(path.parent)
-    builder.reading = reading = _scenarios(builder, source, scenarios, options, extras)
-    built = builder.build(measure)
-    reading = dataclasses.replace(reading, notes=(*reading.notes, *builder.notes))
-    title = sections.title or path.stem
-    return Problem(title, sections.description, built, reading, settings.method, settings.solver)
+    path = Path(os.path.expanduser(path))
+    return Problem(Study(path, document.read(path), scenarios, options))
 
 
-def _sections(path: Path) -> _Sections:
-    with path.open("rb") as file:
-        data = file.read(_MOST_BYTES + 1)
-    if len(data) > _MOST_BYTES or path.suffix.lower() in {".csv", ".xlsx", ".parquet", ".npy"}:
-        raise InputError("This is a table, not a problem file. `sysrisk init` writes one for it.")
-    content = text.decode(data)[1].replace("\r\n", "\n").replace("\r", "\n")
-    try:
-        document = tomllib.loads(content)
-    except tomllib.TOMLDecodeError as error:
-        found = re.search(r"at line (\d+)", str(error))
-        line = content.split("\n")[int(found[1]) - 1].strip() if found else ""
-        hint = " Write a path with / or in single quotes." if "\\" in line else ""
-        quoted = f": {checks.show(line)}" if line else ""
-        raise InputError(f"This is not valid TOML. {error}{quoted}.{hint}") from None
-    if document.get("format", FORMAT) != FORMAT:
-        raise InputError(
-            f"format is {checks.show(document['format'])}, and this version reads format = "
-            f"{FORMAT}. If the file is newer, upgrade sysrisk_cvx."
-        )
-    return _Sections.checked(document, "top level")
-
-
-def _scenarios(
-    builder: Builder,
-    source: ScenarioFile | Call,
-    replacement: Any,
-    options: dict[str, Any],
-    extras: list[Label],
-) -> Reading:
-    stated = source.model_dump(exclude={"file"}) if isinstance(source, ScenarioFile) else {}
-    if isinstance(replacement, str | os.PathLike):
-        kept = {key: value for key, value in stated.items() if key not in FileOptions.model_fields}
-        lenient = {"probability_column", "index_column", "ignore_columns"} - set(options)
-        merged = ScenarioOptions(**kept | options)
-        return scenario_file.read(Path(replacement), merged, extras, lenient)
-    if replacement is None and isinstance(source, ScenarioFile):
-        merged = ScenarioOptions(**stated | options)
-        return scenario_file.read(builder.path(source.file), merged, extras)
-    if options:
-        raise InputError(
-            f"The options {checks.listing(options)} are for scenarios read from a file, and "
-            "these are not. Leave them out."
-        )
-    if replacement is None and isinstance(source, Call):
-        scenarios, origin = builder.build(source), kinds.kebab(source.target.__name__)
-        origin = f"the generator {origin!r}"
-    else:
-        scenarios, origin = as_scenarios(replacement), "a table in memory"
-    p = scenarios.to_numpy()[1]
-    return Reading(scenarios, origin, weights="equal" if p.min() == p.max() else "as given")
+def _missing(section: str) -> InputError:
+    if section == "measure":
+        return InputError('There is no measure. Add [measure] with kind = "first-inject".')
+    return InputError('There are no scenarios. Add [scenarios] with file = "...".')

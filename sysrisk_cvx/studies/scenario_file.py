@@ -109,7 +109,7 @@ def read(
 
     The options in `if_present` name columns that the file is allowed to lack.
     """
-    path = path.expanduser()
+    path = Path(os.path.expanduser(path))
     with sources.reading(path):
         table = sources.open_table(path, options)
         if options.layout == "transposed":

@@ -1,13 +1,12 @@
 """A first problem file for a table of losses."""
 
 import json
-import os
 from pathlib import Path
 from typing import Any
 
 from sysrisk_cvx.aggregation import Shortfall
 from sysrisk_cvx.risk import ExpectedShortfall
-from sysrisk_cvx.studies.problem import FORMAT
+from sysrisk_cvx.studies.document import FORMAT, seen_from
 from sysrisk_cvx.studies.scenario_file import Reading
 
 _LEVEL = 0.975
@@ -49,10 +48,6 @@ def starter(reading: Reading, options: dict[str, Any], destination: Path) -> str
     """Return a commented problem file, to be saved at `destination`, that solves as it is."""
     scenarios, source = reading.scenarios, Path(reading.source)
     risk = ExpectedShortfall(_LEVEL)(Shortfall()(scenarios), scenarios.to_numpy()[1])
-    try:
-        file = Path(os.path.relpath(source.parent.resolve(), destination.parent.resolve()))
-    except ValueError:  # on another drive
-        file = source.parent.resolve()
     settings = {"convention": reading.convention} | options
     return _TEMPLATE.format(
         name=_toml(destination.name),
@@ -61,7 +56,7 @@ def starter(reading: Reading, options: dict[str, Any], destination: Path) -> str
         rows=scenarios.shape[0],
         columns=scenarios.shape[1],
         weights=reading.weights,
-        file=_toml((file / source.name).as_posix()),
+        file=_toml(seen_from(destination, source)),
         options="\n".join(f"{key} = {_toml(value)}" for key, value in settings.items()),
         tail=1 - _LEVEL,
         level=_LEVEL,

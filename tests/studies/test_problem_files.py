@@ -188,7 +188,7 @@ def test_other_scenarios_keep_the_meaning_but_not_the_format(study, write):
         ({"aggregation": '{ kind = "exponential", alfa = 1 }'}, "Did you mean 'alpha'"),
         ({"aggregation": '{ kind = "exponential" }'}, "'alpha' is missing"),
         ({"aggregation": '["sum", { kind = "sum", factor = -1 }]'}, r"aggregation\[2\].*than 0"),
-        ({"aggregation": "[]"}, "empty list"),
+        ({"aggregation": "[]"}, "is empty"),
         ({"aggregation": '{ kind = "sum", weights = [1, true, 1] }'}, "holds true"),
         ({"aggregation": '{ kind = "sum", weights = { fiel = "w.csv" } }'}, "mean 'file'"),
         ({"aggregation": '{ kind = "sum", weights = { A = 1, B = 1, c = 1 } }'}, "mean 'C'"),

@@ -3,6 +3,7 @@
 import importlib
 import itertools
 import lzma
+import re
 import warnings
 import zipfile
 import zlib
@@ -25,9 +26,16 @@ from sysrisk_cvx.studies.tables.text import text_rows
 MOST_WORKBOOK_BYTES = 4_000_000_000
 
 
+def is_table_name(name: str) -> bool:
+    """Return whether a word ends like the name of a file with a table."""
+    return bool(re.search(r".\.(csv|tsv|xlsx?|parquet|npy)(\.(gz|bz2|xz))?$", name, re.I))
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Give every failure to read a file as an `InputError` that starts with its name."""
+    if re.search("[\0\ud800-\udc7f\udd00-\udfff]", str(path)):
+        raise InputError(f"{str(path)!r} cannot be the name of a file. Check the path.")
     try:
         yield
     except InputError as error:
@@ -67,7 +75,7 @@ def _delimited(path: Path, options: FileOptions) -> Table:
 
 
 def _workbook(path: Path, options: FileOptions) -> Table:
-    openpyxl = _optional("openpyxl", "excel")
+    openpyxl = optional("openpyxl", "excel", "Reading a workbook")
     with _damage("xlsx workbook"), path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # about styles and extensions, not values
         size = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
@@ -113,7 +121,7 @@ def _has_figures(sheet: Any) -> bool:
 
 
 def _parquet(path: Path, options: FileOptions) -> Table:
-    parquet = _optional("pyarrow.parquet", "parquet")
+    parquet = optional("pyarrow.parquet", "parquet", "Reading Parquet")
     with _damage("Parquet file"), parquet.ParquetFile(path) as file:
         require_size(file.metadata.num_rows, file.metadata.num_columns)
         schema = file.schema_arrow
@@ -160,12 +168,13 @@ def _typed(names: list[str], columns: list[Any], options: FileOptions, named: bo
     return table
 
 
-def _optional(module: str, extra: str) -> Any:
+def optional(module: str, extra: str, purpose: str) -> Any:
+    """Return a module that comes with an extra."""
     try:
         return importlib.import_module(module)
     except ImportError:
         raise InputError(
-            f'Reading this format needs {module}: in the clone, run pip install ".[{extra}]".'
+            f'{purpose} needs {module}: in the clone, run pip install ".[{extra}]".'
         ) from None
 
 

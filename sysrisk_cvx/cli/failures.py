@@ -1,0 +1,33 @@
+"""Errors of the package as messages and exit codes."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import NoReturn
+
+import typer
+
+from sysrisk_cvx.errors import InputError, SysRiskError
+from sysrisk_cvx.studies import outcomes
+
+#: The exit code of each status. 2 is also the code for bad usage.
+_CODES = {"bad input": 2, "infeasible": 3, "unbounded": 4, "numerical failure": 5}
+
+
+@contextlib.contextmanager
+def reported() -> Iterator[None]:
+    """End the command with a message, in place of a traceback."""
+    try:
+        try:
+            yield
+        except MemoryError:
+            raise InputError("The problem does not fit in memory. Use fewer scenarios.") from None
+    except SysRiskError as error:
+        from sysrisk_cvx.cli import display
+
+        display.failure(outcomes.status(error), str(error))
+        leave(outcomes.status(error))
+
+
+def leave(status: str) -> NoReturn:
+    """End the command with the exit code of a status."""
+    raise typer.Exit(_CODES.get(status, 1)) from None

@@ -1,0 +1,125 @@
+"""Whatever an analysis returns, as a few facts and tables for the terminal and the report."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from sysrisk_cvx.cli import records
+
+if TYPE_CHECKING:
+    from sysrisk_cvx.studies.problem import Problem
+
+#: The plot in `sr.plot` for each kind of analysis that has one.
+_PLOTS = {
+    "attribute": "attribution",
+    "compare": "attribution",
+    "compare-regimes": "regimes",
+    "frontier": "frontier",
+    "sweep": "sweep",
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The value of one analysis, how its tables were read, and the status and text of a failure."""
+
+    name: str
+    kind: str
+    value: Any = None
+    notes: Sequence[str] = ()
+    failure: tuple[str, str] | None = None
+
+    @property
+    def title(self) -> str:
+        """The name, with the kind if that says more."""
+        return self.name if self.name == self.kind else f"{self.name} ({self.kind})"
+
+    def facts(self) -> list[tuple[str, str]]:
+        """Return the single numbers and words."""
+        facts = [("Read", note) for note in self.notes]
+        for name, item in records.fields(self.value).items():
+            lines = item.items() if isinstance(item, Mapping) else [(None, item)]
+            if type(item) in (tuple, list) and all(isinstance(line, str) for line in item):
+                lines = [(None, line) for line in item]
+            for key, line in lines:
+                if words := _words(line):
+                    heading = name.replace("_", " ").capitalize()
+                    facts.append((heading, words if key is None else f"{key}: {words}"))
+        return facts
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Return the tables by name. The first, called "", is the value's own summary if any."""
+        tables = {} if (summary := records.summary(self.value)) is None else {"": summary}
+        for name, item in records.fields(self.value).items():
+            if isinstance(item, pd.Series | pd.DataFrame) and not _among(item, tables):
+                frame = item.to_frame(name) if isinstance(item, pd.Series) else item
+                if item.ndim == 1 and "" in tables and tables[""].index.equals(item.index):
+                    tables[""] = tables[""].assign(**{name: item})
+                else:
+                    tables[name if tables else ""] = frame
+        return tables
+
+
+def write(
+    out: Path, problem: "Problem", result: Any, found: list[Finding], cautions: list[str]
+) -> Path:
+    """Write the report and the tables, and return the path of the report."""
+    from sysrisk_cvx import reports
+
+    facts = records.reading_facts(problem.reading)
+    facts += [] if result else records.measure_facts(problem)
+    facts += [("Warning", caution) for caution in cautions]
+    facts += [(finding.title, ": ".join(finding.failure)) for finding in found if finding.failure]
+    sections = []
+    for finding in (finding for finding in found if finding.value is not None):
+        tables, lines = finding.tables(), finding.facts()
+        text = "\n".join(f"{name}: {words}" for name, words in lines)
+        if not tables:
+            tables, text = {"": pd.DataFrame(lines, columns=["", "value"]).set_index("")}, ""
+        for name, table in tables.items():
+            if name:
+                sections.append(reports.Section(f"{finding.name}: {name.replace('_', ' ')}", table))
+            else:
+                sections.append(reports.Section(finding.name, table, text, _plot(finding)))
+    heading: dict[str, Any] = {"title": problem.title, "description": problem.description}
+    return reports.write_report(out, result, **heading, facts=facts, sections=sections)[0]
+
+
+def _plot(finding: Finding) -> Any:
+    from sysrisk_cvx.reports import plot
+
+    if finding.kind not in _PLOTS or finding.failure:
+        return None
+    return lambda _: getattr(plot, _PLOTS[finding.kind])(finding.value)
+
+
+def _words(value: Any) -> str:
+    """Return a number, a word or a named pair of numbers as text; nothing for anything else."""
+    if hasattr(value, "_asdict") and not dataclasses.is_dataclass(value):
+        return ", ".join(f"{name} {_words(item)}" for name, item in value._asdict().items())
+    if isinstance(value, float):
+        return f"{value:z,.7g}" if abs(value) < 1e7 or abs(value) >= 1e15 else f"{value:,.0f}"
+    if pd.api.types.is_bool(value):
+        return "yes" if value else "no"
+    return str(value) if value is not None and pd.api.types.is_scalar(value) else ""
+
+
+def _among(item: Any, tables: dict[str, pd.DataFrame]) -> bool:
+    """Return whether each column of `item` is a column or a row of some table already."""
+    columns = [item] if item.ndim == 1 else [column for _, column in item.items()]
+    for table in tables.values():
+        for side in (table, table.T) if table.size < 100_000 else (table,):
+            if side.index.equals(item.index):
+                part = side
+            elif side.index.is_unique and item.index.isin(side.index).all():
+                part = side.loc[item.index]
+            else:
+                continue
+            lists = [column.tolist() for _, column in part.items()]
+            if item is table or all(column.tolist() in lists for column in columns):
+                return True
+    return False
