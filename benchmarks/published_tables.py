@@ -1,4 +1,4 @@
-"""Time each row of the papers' tables that needs no scenarios, and print its error.
+"""Time each row of the papers' tables and print its error, with and without scenarios.
 
 Run it from the repository root as `python -m benchmarks.published_tables [FOLDER]`. The folder
 holds cov10.csv and cov30.csv, the synthetic covariances of Armenti et al. (yarmenti/MSRA).
@@ -13,7 +13,13 @@ from scipy import optimize, stats
 
 from sysrisk_cvx import dependence
 from sysrisk_cvx import distributions as dist
-from tests.distributions.tables import DETERMINISTIC, QUADRATIC, TWO_STATE, bivariate
+from tests.distributions.tables import (
+    DETERMINISTIC,
+    QUADRATIC,
+    SAMPLING_ERRORS,
+    TWO_STATE,
+    bivariate,
+)
 
 
 def timed(function, *arguments):
@@ -38,6 +44,13 @@ def small_tables():
             result, seconds = timed(scheme, dist.GaussianLaw(covariance), alpha, 1)
             name = f"Armenti {table}, {scheme.__name__}, ρ = {covariance[0][1] / covariance[0][0]}"
             row(name, seconds, result.allocation, injections)
+
+
+def convergence(sizes=(2**8, 2**11, 2**14)):
+    print(f"Scenario engine, error of the total and of the worst injection, at sizes {sizes}")
+    for name, errors in SAMPLING_ERRORS.items():
+        found = map(errors, sizes)
+        print(f"{name:40}", *(f"{abs(e.sum()):10.1e}{e.abs().max():8.1e}" for e in found))
 
 
 def large_tables(folder):
@@ -86,6 +99,7 @@ def pareto_table(level=0.999):
 
 if __name__ == "__main__":
     small_tables()
+    convergence()
     if sys.argv[1:]:
         large_tables(Path(sys.argv[1]))
     pareto_table()

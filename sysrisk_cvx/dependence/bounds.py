@@ -155,7 +155,6 @@ class _Search:
         self.grid = Grid(laws, checks.level(level), method == "block", start)
         self.measure, self.method, self.points = measure, method, points
         self.tolerance = checks.number(tolerance, "tolerance", above=0)
-        self.discrete = [isinstance(law, Atoms) for law in laws]
         # A bound near 0 is judged against the spread of the margins.
         self.floor = sum(float(np.ptp(law.quantile([0.25, 0.75]))) for law in laws) / 2
         self.cells: dict[str, Indices] = {}
@@ -217,8 +216,8 @@ class _Search:
                 points *= int(np.clip(np.ceil(1.1 * wanted), 2, min(8, most // points)))
                 advance(note=f"{points:,} points")
                 found = search(points)
-                if any(self.discrete) and found.high - found.low > 0.95 * width:
-                    break  # the cells are finer than the samples
+                if found.high - found.low > 0.95 * width:
+                    break  # the cells are finer than the atoms or gaps that make the width
         self.cells[side] = found.cells
         return Range(found.low, found.high)
 
@@ -228,7 +227,8 @@ class _Search:
         # Cells that are atoms of the samples carry no error. Otherwise the tail needs a few cells.
         atoms = math.lcm(*(len(law.jumps) + 1 for law in self.grid.margins))
         least = int(min(max(1024, 4 / (1 - self.grid.level)), most))
-        return atoms * math.ceil(least / atoms) if all(self.discrete) and atoms <= most else least
+        discrete = all(isinstance(law, Atoms) for law in self.grid.margins)
+        return atoms * math.ceil(least / atoms) if discrete and atoms <= most else least
 
     def _allowance(self, low: float, high: float) -> float:
         return self.tolerance * max(abs(low), abs(high), self.floor)

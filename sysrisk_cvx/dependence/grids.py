@@ -8,8 +8,8 @@ import numpy as np
 from scipy import optimize
 
 from sysrisk_cvx.checks import Array, Indices
-from sysrisk_cvx.dependence.margins import Atoms, Margin
-from sysrisk_cvx.dependence.rearrangement import grain, level_out, ranks
+from sysrisk_cvx.dependence.margins import Margin
+from sysrisk_cvx.dependence.rearrangement import gaps, grain, level_out, ranks
 from sysrisk_cvx.risk import ExpectedShortfall
 
 #: A cell without an end is closed where this share of it is left. That lies beyond the cell's mean
@@ -59,7 +59,7 @@ class Grid:
         # No ES is below the mean, or below one margin's with the lowest tails of all the others.
         tops, bottoms = np.array([[measure.value(row, p), measure.value(-row, p)] for row in x]).T
         floor = max(means.mean(axis=1).sum(), (tops + bottoms).max() - bottoms.sum())
-        spacing = grain(right)
+        spacing = max(grain(right), gaps(right))
         hollow = np.isinf(means)  # for an upper bound, a cell of mean -inf may be its right end
         left[hollow] = means[hollow] = right[hollow]
         parts = (np.take_along_axis(part, cells, axis=1) for part in (left, means, right))
@@ -118,7 +118,7 @@ class Grid:
         # Some row holds a margin's least value, beside at most the greatest of all the others.
         ceiling = np.where(np.eye(len(edges)), edges[:, 0], edges[:, -1]).sum(axis=1).min()
         # No least sum is above the mean. Cells within one atom have no width, hence the grain.
-        spacing = grain(edges[[isinstance(margin, Atoms) for margin in self.margins]])
+        spacing = max(grain(edges), gaps(edges))
         high = min(max(high, low + spacing), ceiling, edges[:, 1:].mean(axis=1).sum())
         return Arrangement(low, max(low, float(high)), cells)
 

@@ -13,6 +13,8 @@ from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
 
 #: The gain of a sweep, as a share of the table's `grain`, that counts as none.
 _LEAST_GAIN = 1e-2
+#: How many steps on either side of a step count as its neighbours.
+_NEAR = 5
 
 
 def rearrange(
@@ -106,6 +108,21 @@ def grain(ordered: Array) -> float:
     for margin in ordered:
         steps = np.abs(np.diff(margin[np.isfinite(margin)]))
         total += float(np.median(steps[steps > 0])) if steps.any() else 0.0
+    return total
+
+
+def gaps(ordered: Array) -> float:
+    """Return the sum, over sorted margins, of the widest step that dwarfs its neighbours.
+
+    Across a gap in the support a local optimum can be wrong by that step, however fine the grid.
+    """
+    total = 0.0
+    for margin in ordered:
+        steps = np.abs(np.diff(margin[_NEAR:-_NEAR]))  # a heavy tail leaps in its last cells
+        steps = steps[np.isfinite(steps) & (steps > 0)]
+        if steps.size:
+            around = np.convolve(steps, np.ones(2 * _NEAR + 1))[_NEAR:-_NEAR] - steps
+            total += float(steps.max(initial=0, where=steps > 10 * around))
     return total
 
 

@@ -91,8 +91,11 @@ def table(values: Any, name: str) -> pd.DataFrame:
     """Return a non-empty table of floats with unique column labels; gaps are let through."""
     try:
         frame = pd.DataFrame(values)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not a table: {error}.") from None
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be a DataFrame, an array, or rows or columns of equal length, "
+            f"not {checks.show(values)}."
+        ) from None
     if frame.empty:
         raise InputError(f"{name} is empty. Give at least one row and one column.")
     labels.require_unique(frame.columns, name)

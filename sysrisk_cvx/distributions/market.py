@@ -14,6 +14,10 @@ from sysrisk_cvx.labels import PerInstitution
 from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
 
 _GAP = "Fill the gap, drop the row, or leave the column out of exposures."
+_DATES = (
+    "ISO8601",
+    *(f"{day}-{year}" for day in ("%d-%m", "%m-%d", "%d-%b") for year in ("%Y", "%y")),
+)
 
 
 def portfolio(positions: Any, factor_losses: ScenariosLike) -> Scenarios:
@@ -81,13 +85,16 @@ def historical(
     """
     if (prices is None) == (returns is None):
         raise InputError("Give either prices or returns.")
+    for option, value in {"overlapping": overlapping, "log_returns": log_returns}.items():
+        if not isinstance(value, bool | np.bool_):
+            raise InputError(f"{option} must be True or False, not {checks.show(value)}.")
     if log_returns and returns is None:
         raise InputError("log_returns describes returns. Leave it out when you give prices.")
     name = "prices" if returns is None else "returns"
     frame = inputs.table(prices if returns is None else returns, name)
     _require_oldest_first(frame.index, name)
     amounts = labels.parameter(exposures, "exposures")
-    if isinstance(amounts, dict):
+    if isinstance(amounts, dict) and amounts:
         frame = frame.iloc[:, labels.positions(amounts, frame.columns, "exposures")]
     growth = _price_growth(frame) if returns is None else _return_growth(frame, log_returns)
     horizon = inputs.count(horizon, "horizon")
@@ -128,10 +135,12 @@ def _return_growth(returns: pd.DataFrame, logarithmic: bool) -> Array:
 
 
 def _require_oldest_first(index: pd.Index, name: str) -> None:
-    dates = index
-    if index.inferred_type in ("string", "date"):
-        dates = pd.to_datetime(index, format="ISO8601", errors="coerce", utc=True)
-    if isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex) and not dates.hasnans:
+    """Refuse row labels that can be read as dates, but in no way as ascending ones."""
+    readings = [index]
+    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        text = index.map(str).str.replace(r"[/.]", "-", regex=True)
+        readings = [pd.to_datetime(text, format=f, errors="coerce", utc=True) for f in _DATES]
+    if readings := [dates for dates in readings if not dates.hasnans]:
         labels.require_unique(index, name)
-        if not dates.is_monotonic_increasing:
-            raise InputError(f"The dates of {name} must ascend. Sort them with .sort_index().")
+        if not any(dates.is_monotonic_increasing for dates in readings):
+            raise InputError(f"The dates of {name} must ascend. Put the oldest row first.")

@@ -85,6 +85,29 @@ def test_example_8_31_es(count, best, worst):
     assert_allclose([*exact.best, *exact.worst], [best, best, worst, worst], rtol=1e-7)
 
 
+@pytest.mark.parametrize(("count", "level", "shift"), [(3, 1 - 1e-9, 0), (8, 0.999, 1e9)])
+def test_rounding_does_not_mislead_the_closed_form(count, level, shift):
+    worst = var_bounds([stats.pareto(2, shift)] * count, level).worst.low - count * shift
+    assert worst == pytest.approx(2 * math.sqrt(count * (count - 1) / (1 - level)), rel=1e-6)
+
+
+def test_a_dict_names_a_law():
+    named = var_bounds([{"law": "lomax", "c": 2} for _ in range(8)], 0.999, method="closed-form")
+    assert named.worst.low == pytest.approx(465.28638, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [stats.t(1.1), stats.t(3), stats.rv_histogram(([1, 0, 3, 0, 1], np.arange(-2.5, 3)))],
+    ids=["very heavy", "heavy", "gaps"],
+)
+def test_the_range_holds_the_best_es_where_the_search_gets_stuck(law):
+    # Three losses with one of these laws can always sum to 0.
+    result = es_bounds([law] * 3, 0.99, method="rearrangement")
+    assert inside(0, result.best)
+    assert not result.converged
+
+
 def test_cell_means_find_the_best_es():
     result = es_bounds([stats.lomax(2)] * 8, 0.999, method="adaptive")
     assert inside(177.88697, result.best)
@@ -177,7 +200,9 @@ def test_the_extreme_scenarios_have_the_margins_and_attain_the_bounds(margins):
                 assert law.cdf(edge) == pytest.approx(0.7, abs=2e-3)
 
 
-@pytest.mark.parametrize("law", [stats.lomax(0.8), stats.lomax(1), stats.levy(), stats.cauchy()])
+@pytest.mark.parametrize(
+    "law", [stats.lomax(0.8), stats.lomax(1), stats.levy(), stats.cauchy(), stats.invweibull(0.9)]
+)
 def test_an_infinite_mean_gives_an_infinite_es(law):
     result = es_bounds([law, stats.norm(), [1, 2, 3]], 0.99)
     assert {*result.best, *result.worst, result.comonotone} == {math.inf}

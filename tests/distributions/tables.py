@@ -1,5 +1,7 @@
 """The cases of the papers' tables, with values recomputed to more digits than were printed."""
 
+import sysrisk_cvx as sr
+
 #: Biagini et al. (2019), Tables 6.1 and 6.2: the second deviation, and the injections.
 DETERMINISTIC = [
     (3, [0.577245079, 1.73173524]),
@@ -17,6 +19,7 @@ TWO_STATE = [
     (3, 0.8, [0.575402435, 1.73315906], 1.17412285),
     (1, -0.5, [0.102034353, 0.102034353], 0.0),
     (5, -0.5, [0.317527338, 4.13150463], 3.57043593),
+    # This transfer balances two probabilities of 9.4e-15. It is from quadrature with 30 digits.
     (10, -0.5, [0.459238072, 11.4137543], 7.1986498),
 ]
 
@@ -91,3 +94,40 @@ QUADRATIC = [
 
 def bivariate(second, correlation):
     return [[1, correlation * second], [correlation * second, second**2]]
+
+
+def _sampled(covariance, aggregation, bound, size, trigger=None):
+    """Solve on Sobol scenarios, with two states if there is a trigger."""
+    scenarios = sr.distributions.gaussian(covariance, size=size, sampling="sobol")
+    allocation = sr.allocation.Deterministic()
+    if trigger is not None:
+        allocation = sr.allocation.StateContingent(scenarios.losses.sum(axis=1) >= trigger)
+    return sr.FirstInject(aggregation, sr.risk.Expectation() <= bound, allocation).solve(scenarios)
+
+
+def _deterministic(row, size):
+    second, injections = DETERMINISTIC[row]
+    result = _sampled(bivariate(second, 0), sr.aggregation.Shortfall(), 0.7, size)
+    return result.allocation - injections
+
+
+def _two_state(row, size):
+    second, correlation, crisis, _ = TWO_STATE[row]
+    result = _sampled(bivariate(second, correlation), sr.aggregation.Shortfall(), 0.7, size, -2)
+    return result.injections.loc[result.scenarios.losses.sum(axis=1).idxmax()] - crisis
+
+
+def _quadratic(row, size):
+    _, covariance, alpha, injections, _ = QUADRATIC[row]
+    return _sampled(covariance, sr.aggregation.Quadratic(alpha), 1, size).allocation - injections
+
+
+#: For one row of each table, the error of each injection when `size` scenarios stand for the law.
+SAMPLING_ERRORS = {
+    "Biagini 6.1, two states, ρ = -0.5": lambda size: _two_state(1, size),
+    "Biagini 6.2, deterministic, σ₂ = 5": lambda size: _deterministic(2, size),
+    "Armenti 3": lambda size: _quadratic(0, size),
+    "Armenti 4, ρ = 0.5": lambda size: _quadratic(6, size),
+    "Armenti 5": lambda size: _quadratic(8, size),
+    "Armenti 6, ρ = 0.9": lambda size: _quadratic(15, size),
+}

@@ -119,6 +119,11 @@ def test_historical_losses_by_hand(history):
     assert apart.index.equals(PRICES.index[[2, 4]])
 
 
+@pytest.mark.parametrize("dates", [["31.12.19", "02.01.20"], ["12/31/2019", "1/2/2020"], [7, 3]])
+def test_other_row_labels_are_kept(dates):
+    assert dist.historical(pd.Series([2, 1], dates)).losses[0].to_dict() == {dates[1]: 0.5}
+
+
 def test_lehman_is_lost_once(data):
     prices = pd.read_csv(data / "us_financials" / "shares.csv.gz", index_col=0)
     losses = dist.historical(prices, exposures={"LEH": 50, "GS": 1}).losses["LEH"]
@@ -151,6 +156,11 @@ def test_lehman_is_lost_once(data):
         (lambda: dist.portfolio({"A": {"oyl": 1}}, {"oil": [1]}), "Did you mean 'oil'"),
         (lambda: dist.portfolio([[1, 2]], [[1, 2, 3]]), "2 columns for 3 factors"),
         (lambda: dist.historical(PRICES.iloc[::-1]), "ascend"),
+        (lambda: dist.historical(pd.Series([1, 2], ["01/02/2020", "31/01/2020"])), "ascend"),
+        (lambda: dist.historical(pd.Series([1, 2], [20200102, 20200101])), "ascend"),
+        (lambda: dist.historical("prices.csv"), "must be a DataFrame"),
+        (lambda: dist.historical(PRICES, overlapping="no"), "True or False"),
+        (lambda: dist.historical(PRICES, exposures={}), "exposures has no value"),
         (lambda: dist.historical(PRICES.reset_index()), "make it the index"),
         (lambda: dist.historical(PRICES, horizon=5), "covers 4 periods"),
         (lambda: dist.historical([1, 0, 2]), "follows a price of 0"),
