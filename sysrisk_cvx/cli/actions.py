@@ -50,7 +50,7 @@ def opened(
     bare = or_table and sources.is_table_name(path.name)
     content = {"scenarios": {"file": path.name}} if bare else document.read(path)
     study = Study(path, content, scenarios, arguments.reading_options(read))
-    typed = ((study.key(key), text) for key, text in arguments.pairs(changes, "--set"))
+    typed = ((study.key(key), text) for key, text in _keyed(changes, "--set"))
     return study.changed(
         {key: arguments.located(arguments.value(text), key[-1], path) for key, text in typed}
     )
@@ -67,11 +67,11 @@ def requested(
     if over:
         keys["grid"] = {
             key: arguments.located(arguments.axis(text), study.key(key)[-1], study.path)
-            for key, text in arguments.pairs(over, "--over")
+            for key, text in _keyed(over, "--over")
         }
     known = {name: study.analysis(name) for name in study.sections.analysis}
     if not wanted[0] or wanted[0].startswith("-"):
-        choices = checks.listing([*known, *kinds.kinds("analysis")], most=50)
+        choices = checks.listing([*known, *kinds.for_files("analysis")], most=50)
         raise InputError(f"Name an analysis after the problem file: one of {choices}.")
     chosen = {name: spec for name, spec in known.items() if {name, spec["kind"]} & {*wanted}}
     if len(wanted) == 1 and wanted[0] in known:
@@ -147,6 +147,12 @@ def explain(kind: str | None) -> None:
     for family, target in matches.items():
         display.heading(f"{kind} ({family}): {', '.join(kinds.keys(target))}")
         print((inspect.getdoc(target) or "").split("\nExamples\n")[0].strip(), end="\n\n")
+
+
+def _keyed(words: list[str] | None, option: str) -> Iterator[tuple[str, str]]:
+    """Yield keys of the problem with their text. Another file keeps the sign convention."""
+    for key, text in arguments.pairs(words, option):
+        yield "scenarios.file" if key == "scenarios" and "{" not in text else key, text
 
 
 def _loaded(study: Study, quiet: bool) -> Problem:

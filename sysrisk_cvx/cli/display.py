@@ -1,8 +1,6 @@
 """What the commands print. Everything from a user's file is passed as `Text`, never as markup."""
 
 import contextlib
-import math
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,13 +9,13 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from sysrisk_cvx.engines.result import figures, printable, summary
+
 if TYPE_CHECKING:
     import pandas as pd
 
     from sysrisk_cvx.cli.findings import Finding
 
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
-_DIGITS = 6
 _MOST_ROWS, _MOST_FURTHER_ROWS = 200, 40
 
 
@@ -59,20 +57,9 @@ def facts(rows: Iterable[tuple[str, str]]) -> None:
 
 def result(result: Any) -> None:
     """Print the risk, its allocation, the budgets, the prices of the limits and the certificate."""
-    allocation = result.allocation
-    heading(f"Systemic risk  {_figures([result.risk])[0]}")
-    total = allocation.sum()
-    table = [["Institution", *allocation.index, "Total"], ["Allocation"]]
-    table[1] += _figures([*allocation, total])
-    if total > 0 and allocation.min() >= -1e-6 * total:  # shares of mixed signs would mislead
-        table.append(["Share", *(f"{abs(value) / total:.1%}" for value in (*allocation, total))])
-    _print(_table(table, footer=True))
-    budgets = result.budgets
-    if budgets is not None and len(budgets) < len(allocation):
-        _print(_table([["Group", *budgets.index], ["Budget", *_figures(budgets)]]))
-    prices = result.shadow_prices
-    prices = prices[(prices.abs() > 1e-7) | prices.index.str.startswith("acceptance")]
-    _print(_table([["Limit", *prices.index], ["Shadow price", *(f"{p:z.6g}" for p in prices)]]))
+    heading(f"Systemic risk  {figures([result.risk])[0]}")
+    for name, rows in summary(result, None).items():
+        _print(_table(list(zip(*rows, strict=True)), footer=name == "allocation"))
     proof = result.certificate
     route = ", ".join(str(part) for part in (proof.method, proof.solver) if part)
     say(f"Certified: gap {proof.gap:.1e}, violation {proof.violation:.1e} ({route})")
@@ -88,7 +75,9 @@ def finding(finding: "Finding") -> None:
         if name and len(table) > _MOST_FURTHER_ROWS:
             skipped.append(name)
         elif finding.kind == "sweep":
-            _frame(table.drop(columns=["reason", "gap"]), "Point")
+            minor = table.columns.str.fullmatch(r"reason|gap|shadow_price\[(?!acceptance).*")
+            skipped.append("the gaps and the prices of other limits")
+            _frame(table.loc[:, ~minor], "Point")
             facts((f"Point {point}", text) for point, text in table["reason"].items() if text)
         else:
             _frame(table, name.replace("_", " ").capitalize())
@@ -105,10 +94,10 @@ def _frame(frame: "pd.DataFrame", corner: str) -> None:
     room = 0
     for name, values in shown.items():
         column = [name, *_cells(values)]
-        width = max(Text(str(cell)).cell_len for cell in column) + 3
+        width = max(_text(cell).cell_len for cell in column) + 3
         if width > room:
             parts.append([first])
-            room = min(_console().width, 120) - max(len(str(cell)) for cell in first)
+            room = min(_console().width, 120) - max(_text(cell).cell_len for cell in first)
         parts[-1].append(column)
         room -= width
     for part in parts[:4]:
@@ -120,7 +109,7 @@ def _frame(frame: "pd.DataFrame", corner: str) -> None:
 
 def _cells(values: "pd.Series") -> list[Any]:
     if values.dtype.kind == "f":
-        return _figures(values)
+        return [word.replace("nan", "") for word in figures(values)]
     if values.dtype.kind == "b":
         return ["yes" if value else "no" for value in values]
     return values.astype(object).where(values.notna(), "").tolist()
@@ -134,17 +123,7 @@ def _console(stderr: bool = False) -> Console:
 
 
 def _text(value: Any, style: str = "") -> Text:
-    return Text(_CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(value)), style)
-
-
-def _figures(values: Iterable[float]) -> list[str]:
-    """Return numbers with the same decimals, enough for the largest to show its digits."""
-    numbers = list(values)
-    largest = max((abs(number) for number in numbers if math.isfinite(number)), default=0)
-    form = f"z,.{max(2, _DIGITS - 1 - math.floor(math.log10(largest))) if largest else 0}f"
-    if largest and not 1e-4 <= largest < 1e15:
-        form = f".{_DIGITS - 1}e"
-    return ["" if math.isnan(number) else format(number, form) for number in numbers]
+    return Text(printable(value), style)
 
 
 def _table(columns: Sequence[Sequence[Any]], footer: bool = False) -> Table:

@@ -109,10 +109,10 @@ def _words(value: Any) -> str:
 
 
 def _among(item: Any, tables: dict[str, pd.DataFrame]) -> bool:
-    """Return whether each column of `item` is a column or a row of some table already."""
+    """Return whether each column of `item` is in some table already."""
     columns = [item] if item.ndim == 1 else [column for _, column in item.items()]
     for table in tables.values():
-        for side in (table, table.T) if table.size < 100_000 else (table,):
+        for side in (table, table.T) if item.ndim == 2 and table.size < 100_000 else (table,):
             if side.index.equals(item.index):
                 part = side
             elif side.index.is_unique and item.index.isin(side.index).all():

@@ -68,6 +68,9 @@ def plan_analysis(spec: Mapping[str, Any], place: str) -> Call:
         for name, parameter in kinds.parameters(target).items()
         if name in kinds.SUPPLIED and parameter.default is parameter.empty
     }
+    margins: Any = spec.get("margins")
+    if is_reference(margins) and "column" not in margins:  # samples may have probabilities
+        spec = {**spec, "margins": ScenarioFile.checked(margins, f"{place}.margins")}
     return _with_arguments(target, {**supplied, **spec}, place)[0]
 
 
@@ -83,12 +86,8 @@ def _condition(spec: Any, place: str) -> Any:
 
 def _argument(spec: Any, parameter: inspect.Parameter, place: str) -> Any:
     families, words = kinds.families_of(parameter), {*kinds.words(parameter.annotation)}
-    several = families == ("acceptance",) or (families and words & {"Mapping", "Sequence", "dict"})
-    if "scenarios" in families:
-        plain = words & {"PerInstitution", "float", "Mapping"}
-        if plain and not _has_kind(spec):
-            return _data(spec, place)
-    elif several and (isinstance(spec, list) or _is_named(spec)):
+    several = families == ("acceptance",) or (families and words & {"Mapping", "Sequence"})
+    if several and (isinstance(spec, list) or _is_named(spec)):
         return _members(spec, families, place)
     return plan(spec, families, place)
 
@@ -145,8 +144,8 @@ def _with_arguments(
                 f"{place}: {name} of {target.__name__} is a Python function, and nothing in a "
                 "problem file is executed. Write this study in Python."
             )
-    # TOML has no None, so an argument that may be None may be left out.
-    nullable = tuple(n for n in required if kinds.words(parameters[n].annotation)[-1] == "None")
+    # TOML has no None. Conditions may bring aggregations of their own, and the measure checks that.
+    nullable = ("aggregation",) if {"aggregation", "allocation"} <= {*parameters} else ()
     kinds.schema(target, outer, nullable).checked(spec, place)
     arguments = dict.fromkeys(nullable) | {
         name: _argument(value, parameters[name], f"{place}.{name}")

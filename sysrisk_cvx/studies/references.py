@@ -47,6 +47,8 @@ def read_reference(path: Path, reference: Reference) -> tuple[Any, list[str]]:
             roles = columns.assign(table, options.model_copy(update={"columns": [options.column]}))
             index = columns.row_labels(table, roles, options)
             value = pd.Series(columns.values(table, column), index, name=table.names[column])
+            others = [note for note in table.notes if not note.endswith("left out as labels")]
+            table.notes[:] = [table.column_name(column), *others]
         else:
             roles = columns.assign(table, options)
             value = columns.numeric_frame(table, roles, options, options.gaps)
