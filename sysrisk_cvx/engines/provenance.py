@@ -55,8 +55,7 @@ def digest(value: Any) -> str:
         rows = value.index.to_numpy()
         rows = rows if rows.dtype.kind in "iu" else value.index.astype(object).to_numpy()
         value = [list(value.institutions), *map(_array_digest, (rows, *value.to_numpy()))]
-    text = json.dumps(describe(value, sources=False), sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()
+    return _data_digest(describe(value, sources=False))
 
 
 def describe(value: Any, sources: bool = True, within: tuple[int, ...] = ()) -> Any:
@@ -90,7 +89,9 @@ def describe(value: Any, sources: bool = True, within: tuple[int, ...] = ()) -> 
         case np.ndarray() | pd.Index():
             return inner(value.tolist())
         case list() | tuple():
-            return [inner(item) for item in value]
+            items = [inner(item) for item in value]
+            long = len(items) > _MOST_NUMBERS
+            return {"shape": [len(items)], "sha256": _data_digest(items)} if long else items
         case Set():
             return sorted(map(inner, value), key=str)
         case CodeType():
@@ -111,6 +112,10 @@ def describe(value: Any, sources: bool = True, within: tuple[int, ...] = ()) -> 
     if type(value).__str__ is object.__str__ and hasattr(value, "__dict__"):
         return {"object": type(value).__name__, "uses": inner(vars(value))}
     return str(value)
+
+
+def _data_digest(data: Any) -> str:
+    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
 
 
 def _array_digest(values: np.ndarray) -> str:

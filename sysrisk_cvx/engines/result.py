@@ -233,11 +233,13 @@ def _travels(measure: Any) -> bool:
 
 
 def binding_prices(result: Result) -> pd.Series:
-    """Return the shadow prices, without the floors and caps whose price is rounding noise."""
+    """Return the shadow prices that are more than rounding noise, and that of a lone acceptance."""
     prices, capital = result.shadow_prices, result.allocation.abs().sum()
-    cost_of_capital = min(1.0, abs(result.risk) / capital) if capital and result.risk else 1.0
-    boxed = np.array([name.startswith(("lower[", "upper[")) for name in prices.index], dtype=bool)
-    return prices[~boxed | (prices.abs() > 1e-7 * cost_of_capital)]
+    unit_cost = min(1.0, abs(result.risk) / capital) if capital and result.risk else 1.0
+    # Only floors and caps are known to be money. A constraint may be in its square.
+    noise = {"lower": 1e-7, "upper": 1e-7, "constraints": 1e-9 / max(1.0, capital)}
+    floors = [unit_cost * noise.get(str(name).partition("[")[0], 0) for name in prices.index]
+    return prices[~(prices.abs() <= floors) | (prices.index == "acceptance")]
 
 
 def summary(result: Result, most: int | None = None) -> dict[str, list[list[str]]]:

@@ -22,12 +22,14 @@ from sysrisk_cvx.reports import document, plot, sheets, wording
 from sysrisk_cvx.reports.files import MissingExtraError
 from sysrisk_cvx.reports.plot import canvas
 
-_MOST_ROWS, _MOST_COLUMNS = 200, 30
+_MOST_ROWS = 200
+#: The widths, in characters, of a table that fits the page in ordinary and in small type.
+_ROOM, _MOST_ROOM = 100, 170
 _LIMITS = {
-    "acceptance": "Raising the acceptance bound{}",
-    "lower": "Raising the floor{}",
-    "upper": "Raising the cap{}",
-    "constraints": "Loosening the constraint{}",
+    "acceptance": "Raising this bound",
+    "lower": "Raising this floor",
+    "upper": "Raising this cap",
+    "constraints": "Loosening this constraint, or raising an equation's right side,",
 }
 
 
@@ -72,6 +74,7 @@ class Grid(NamedTuple):
     rows: list[list[str]]
     numeric: list[bool]
     note: str = ""
+    wide: bool = False
 
 
 def render(
@@ -85,7 +88,7 @@ def render(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"formula": _formula, "text": printable}
+    environment.filters |= {"formula": _formula, "text": printable, "breakable": _breakable}
     further = [(s, _grid(s.table), _picture(s.plot, s.table) if s.plot else None) for s in sections]
     return environment.get_template("report.html").render(
         written=f"{dt.datetime.now(dt.UTC):%Y-%m-%d %H:%M} UTC",
@@ -126,12 +129,10 @@ def _about(result: Result, scenario_plots: bool) -> dict[str, Any]:
 def _limits(result: Result) -> Grid:
     rows = [["Limit", "Shadow price", "Meaning"]]
     for name, price in binding_prices(result).items():
-        kind, _, member = str(name).removesuffix("]").partition("[")
-        member = f" {'of' if kind in ('lower', 'upper') else 'named'} {member}" if member else ""
-        action = _LIMITS.get(kind, "Raising this limit").format(member)
+        action = _LIMITS.get(str(name).partition("[")[0], "Raising this limit")
         effect = f"{'raises' if price > 0 else 'lowers'} the risk by {abs(price):.4g} a unit"
         meaning = f"{action} {effect}." if price else "It does not bind."
-        rows.append([printable(name), f"{price:.6g}", printable(meaning)])
+        rows.append([printable(name), f"{price:.6g}", meaning])
     return Grid(rows, [False, True, False])
 
 
@@ -147,16 +148,21 @@ def _picture(draw: Callable[[Any], Any], subject: Any) -> Picture:
 
 def _grid(table: Any) -> Grid:
     frame = sheets.flat(table)
-    shown, note = frame.iloc[:_MOST_ROWS, :_MOST_COLUMNS], ""
-    if shown.shape != frame.shape:
+    columns, numeric, width, note = [], [], 0, ""
+    for k, name in enumerate(frame.columns):
+        values = list(frame.iloc[:_MOST_ROWS, k])
+        texts = _cells(values)
+        width += 3 + min(30, max(map(len, [*texts, *re.split(r"[ _\[]", name)])))
+        if width > _MOST_ROOM:
+            break
+        columns.append([name, *texts])
+        numeric.append(all(_is_number(value) or sheets.is_missing(value) for value in values))
+    if len(frame) > _MOST_ROWS or len(columns) < frame.shape[1]:
         note = (
-            f"Shown: {len(shown):,} of {len(frame):,} rows and {shown.shape[1]:,} of "
-            f"{frame.shape[1]:,} columns. The CSV file has all."
+            f"Shown: {min(len(frame), _MOST_ROWS):,} of {len(frame):,} rows and {len(columns):,} "
+            f"of {frame.shape[1]:,} columns. The CSV file has all."
         )
-    columns = [list(shown.iloc[:, k]) for k in range(shown.shape[1])]
-    numeric = [all(_is_number(v) or sheets.is_missing(v) for v in column) for column in columns]
-    rows = zip(*map(_cells, columns), strict=True)
-    return Grid([list(shown.columns), *map(list, rows)], numeric, note)
+    return Grid(list(map(list, zip(*columns, strict=True))) or [[]], numeric, note, width > _ROOM)
 
 
 def _is_number(value: Any) -> bool:
@@ -185,6 +191,11 @@ def _cells(column: list[Any]) -> list[str]:
 
 def _alone(value: float) -> str:
     return f"{value:.1e}" if 0 < abs(value) < 1e-6 else canvas.short(value, 6).replace("−", "-")
+
+
+def _breakable(heading: str) -> Markup:
+    """Let a heading such as ``allocation[A]`` wrap."""
+    return Markup("<wbr>").join(re.split(r"(?<=_)|(?=\[)", heading))
 
 
 def _formula(text: str) -> Markup:

@@ -97,7 +97,8 @@ def result_sheets(result: Result) -> dict[str, pd.DataFrame]:
 
 def figure_list(result: Result) -> pd.DataFrame:
     """Return a row a figure: its quantity, label and value. Words stand in a fourth column."""
-    facts, rows = _facts(result), []
+    facts = _facts(result)
+    rows: list[tuple[Any, ...]] = []
     for name, table in result_tables(result).items():
         rows += [(name, label, value, None) for label, value in table.iloc[:, 0].items()]
     rows[:0] = [(k, None, v, None) for k, v in facts.items() if isinstance(v, float)]

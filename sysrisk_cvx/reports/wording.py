@@ -117,7 +117,8 @@ def _blocks(value: Any, tag: str = "") -> Iterator[tuple[str, dict[str, Any]]]:
 
 
 def _subclasses(base: type) -> Iterator[type]:
-    for kind in base.__subclasses__():
+    kinds: list[type] = base.__subclasses__()
+    for kind in kinds:
         yield kind
         yield from _subclasses(kind)
 

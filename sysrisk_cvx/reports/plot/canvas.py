@@ -1,5 +1,6 @@
 """What the plots share: figures, colours, and text that matplotlib leaves as it is."""
 
+import importlib
 import io
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -12,9 +13,10 @@ import pandas as pd
 from sysrisk_cvx.engines.result import printable
 from sysrisk_cvx.reports import files
 
-#: Distinct to colour-blind readers, and with their markers also in black and white.
+#: The first seven are distinct to colour-blind readers; markers tell all of them apart.
 COLOURS = ("#2166ac", "#d95f02", "#1b9e77", "#aa3377", "#b8860b", "#56b4e9", "#444444")
-MARKERS = ("o", "D", "s", "^", "v", "P", "X", "*")
+MORE_COLOURS = ("#f4a6c0", "#a6d854", "#6a3d9a", "#ffd92f", "#8c510a")
+MARKERS = ("o", "D", "s", "^", "v", "P", "X", "*", "<", ">", "p")
 BLUE, ORANGE, GREY = *COLOURS[:2], "#b4bac2"
 MOST_ROWS = 100
 _WIDTH, _LONGEST_LABEL = 8.0, 36
@@ -22,11 +24,16 @@ _WIDTH, _LONGEST_LABEL = 8.0, 36
 _offscreen: ContextVar[bool] = ContextVar("offscreen", default=False)
 
 
+def module(name: str) -> Any:
+    """Import a part of matplotlib."""
+    files.optional("matplotlib", "plot", "Plotting")
+    return importlib.import_module(f"matplotlib.{name}")
+
+
 def axes(ax: Any, title: str, height: float = 4.2, grid: str = "both") -> Any:
     """Return `ax`, or else those of a new figure, with a title and a light grid."""
     if ax is None:
-        module, maker = ("figure", "Figure") if _offscreen.get() else ("pyplot", "figure")
-        make = getattr(files.optional(f"matplotlib.{module}", "plot", "Plotting"), maker)
+        make = module("figure").Figure if _offscreen.get() else module("pyplot").figure
         ax = make(figsize=(_WIDTH, height), layout="constrained").add_subplot()
     ax.set_title(title, loc="left", fontsize=11, fontweight="bold")
     ax.spines[["top", "right"]].set_visible(False)
@@ -55,8 +62,18 @@ def rows(ax: Any, title: str, labels: Iterable[Any], each: float = 0.3, grid: st
 
 def amounts(axis: Any) -> None:
     """Write an axis's numbers in full, since an offset in the corner is easily missed."""
-    axis.set_major_formatter(lambda value, _: short(value, 10))
-    axis.get_major_locator().set_params(nbins=6)
+
+    def tick(value: float, _: Any) -> str:
+        low, high = axis.get_view_interval()
+        if abs(value) < 1e-9 * abs(high - low):
+            return "0"
+        if max(abs(low), abs(high)) < 1e9:
+            return short(value, 10)
+        return np.format_float_scientific(value, 9, trim="-", exp_digits=1).replace("-", "−")
+
+    if axis.get_scale() == "linear":
+        axis.set_major_formatter(tick)
+        axis.get_major_locator().set_params(nbins=6)
 
 
 def short(value: float, digits: int = 3) -> str:
@@ -77,11 +94,9 @@ def legend(ax: Any, entries: Sequence[tuple[Any, str]], columns: int = 4) -> Non
     """Put a legend between the title and the data, where it hides nothing."""
     # Older releases of matplotlib leave out a label that starts with an underscore.
     names = [f" {name}" if name.startswith("_") else name for _, name in entries]
-    columns = max(1, min(columns, len(names), 72 // (max(map(len, names)) + 6)))
+    columns = max(1, min(columns, len(names), 90 // (max(map(len, names)) + 6)))
     above = 14 if ax.xaxis.majorTicks and ax.xaxis.majorTicks[0].label2.get_visible() else 0
-    lifted = files.optional("matplotlib.transforms", "plot", "Plotting").ScaledTranslation(
-        0, above / 72, ax.figure.dpi_scale_trans
-    )
+    lifted = module("transforms").ScaledTranslation(0, above / 72, ax.figure.dpi_scale_trans)
     ax.legend(
         [handle for handle, _ in entries],
         names,
@@ -111,17 +126,15 @@ def largest_first(table: pd.DataFrame) -> pd.DataFrame:
 
 def svg(draw: Callable[[], Any]) -> bytes:
     """Return a plot as SVG, without a window and whatever the user's matplotlib style."""
-    matplotlib = files.optional("matplotlib", "plot", "Plotting")
-    style = files.optional("matplotlib.style", "plot", "Plotting")
     settings = {"svg.fonttype": "none", "svg.hashsalt": "sysrisk"}
     token, buffer = _offscreen.set(True), io.BytesIO()
     try:
-        with style.context(["default", settings]), warnings.catch_warnings():
+        with module("style").context(["default", settings]), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser has its own fonts
             figure = draw().figure
             figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
     finally:
         _offscreen.reset(token)
     if figure.canvas.manager is not None:  # a user's function drew it through pyplot
-        matplotlib.pyplot.close(figure)
+        module("pyplot").close(figure)
     return buffer.getvalue()

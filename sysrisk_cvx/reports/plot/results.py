@@ -38,6 +38,7 @@ def allocation(result: Result, standalone: Any = None, *, ax: Any = None) -> Any
     require_result(result)
     table, name = result.allocation.to_frame(), "Stand-alone risk"
     if standalone is None:
+        name += " (with an equal share of the bound)"
         standalone = _default_standalone(result)
     if isinstance(standalone, RiskMeasure):
         if result.scenarios is None:
@@ -68,7 +69,7 @@ def density(result: Result, institution: Hashable = None, *, ax: Any = None) -> 
     """Plot the weight that the optimal density gives to scenarios, beside their probability.
 
     The weight of a scenario is p_s Σ_i |ξ_si|, as a share of the sum over all scenarios. They are
-    ranked by their total loss, and more than 16 are collected in bands of probability.
+    ranked by their system loss Λ(X), and more than 16 are collected in bands of probability.
 
     Parameters
     ----------
@@ -100,8 +101,8 @@ def density(result: Result, institution: Hashable = None, *, ax: Any = None) -> 
         ax.bar_label(entries[-1][0], [f"{share:.1%}" for share in shares], padding=3, fontsize=8)
     ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
     ax.set_xlim(0, 1.12 * max(p.max(), weight.max()))
-    ax.set_xlabel("Share" if weight.any() else "The density is 0: no loss moves the risk")
-    ax.set_ylabel(f"Scenarios, {ranking} first")
+    meaning = f"Share (scenarios with the {ranking} first)"
+    ax.set(xlabel=meaning if weight.any() else "The density is 0", ylabel="Scenarios")
     canvas.legend(ax, entries)
     return ax
 
@@ -130,9 +131,14 @@ def injections(result: Result, worst: int = 30, *, ax: Any = None) -> Any:
     values, count = table.to_numpy(), shown.shape[1]
     reach = np.abs(values).max() or 1.0
     signed = values.min() < -1e-6 * reach
-    colours = {"cmap": "RdBu", "vmin": -reach} if signed else {"cmap": "Blues", "vmin": 0}
+    # Where a few institutions dwarf the rest, a linear scale would leave most rows blank.
+    uneven = 0 < np.median(np.abs(values).max(axis=1)) < reach / 20 and len(table) > 25
+    scales, limits = canvas.module("colors"), {"vmin": -reach if signed else 0, "vmax": reach}
+    knee = 10 ** np.floor(np.log10(reach) - 2)
+    norm = scales.SymLogNorm(knee, **limits) if uneven else scales.Normalize(**limits)
+    colours = {"cmap": "RdBu" if signed else "Blues", "norm": norm}
     edges = np.arange(count + 1) - 0.5, np.arange(len(table) + 1) - 0.5
-    mesh = ax.pcolormesh(*edges, values, vmax=reach, rasterized=values.size > 4000, **colours)
+    mesh = ax.pcolormesh(*edges, values, rasterized=values.size > 4000, **colours)
     mesh.set(edgecolor="white", linewidth=0.4 if count <= 60 else 0)
     if count <= 8 and len(table) <= 25:
         for (row, column), value in np.ndenumerate(values):
@@ -149,7 +155,7 @@ def injections(result: Result, worst: int = 30, *, ax: Any = None) -> Any:
     ax.set_xlabel(f"{which}, {ranking} first")
     shrink = min(1, 20 / len(table))
     bar = ax.figure.colorbar(mesh, ax=ax, shrink=shrink, anchor=(0, 1), pad=0.02)
-    bar.set_label("Injection (below 0: pays in)" if signed else "Injection", fontsize=9)
+    bar.set_label("Injection, on a logarithmic scale" if uneven else "Injection", fontsize=9)
     bar.ax.tick_params(labelsize=8)
     canvas.amounts(bar.ax.yaxis)
     return ax
@@ -170,11 +176,15 @@ def _default_standalone(result: Result) -> Any:
 
 def _worst_first(result: Result) -> tuple[Indices, str]:
     """Return the rows of positive probability, from the worst, and what they are ranked by."""
+    aggregation = getattr(result.measure, "aggregation", None)
     if result.scenarios is None:
-        table, ranking = result.densities.to_numpy(), "highest density"
+        keys, ranking = [result.densities.sum(axis=1)], "highest density"
     else:
-        table, ranking = result.scenarios.to_numpy()[0], "largest total loss"
-    order = np.argsort(-table.sum(axis=1), kind="stable")
+        keys, ranking = [result.scenarios.losses.sum(axis=1)], "largest total loss"
+        if aggregation is not None:  # in a book that nets out, the total says nothing
+            with np.errstate(all="ignore"):
+                keys, ranking = [*keys, aggregation(result.scenarios)], "largest system loss"
+    order = np.lexsort(-np.array(keys))
     return order[result.probabilities.to_numpy()[order] > 0], ranking
 
 

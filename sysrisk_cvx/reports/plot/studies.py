@@ -37,11 +37,16 @@ def regimes(comparison: Any, *, ax: Any = None) -> Any:
     notes = []
     for value, extra in zip(risk, cost, strict=True):
         note = canvas.short(value, 4) if np.isfinite(value) else "no solution"
+        note = "unbounded" if value == -np.inf else note
         if np.isfinite(value) and 1e-6 * size < abs(extra) < np.inf:
             note += f"  ({'+' if extra > 0 else ''}{canvas.short(extra)})"
         notes.append(note)
     ax.bar_label(bars, notes, padding=4, fontsize=9)
-    ax.margins(x=0.36)
+    low, high = risk[solved].min(initial=0), risk[solved].max(initial=0)
+    room = (0.3 + 0.15 * (low < 0 < high) + 0.2 * (size >= 1e6)) * (
+        high - low or 1
+    )  # for the notes
+    ax.set_xlim(low - room * (low < 0), high + room * (high > 0 or low == 0 or not solved.all()))
     ax.set_xlabel("Systemic risk (in brackets: the cost against the baseline)")
     return ax
 
@@ -166,8 +171,8 @@ def attribution(comparison: Any, *, ax: Any = None) -> Any:
     values = np.column_stack([_numbers(table, rule) for rule in rules])
     variances = np.zeros_like(values) if errors is None else np.square(as_frame(errors))
     both = canvas.largest_first(pd.DataFrame(np.column_stack([values, variances]), table.index))
-    bars = len(both) * count <= 60
-    ax = canvas.rows(ax, "Attribution by rule", both.index, 0.14 * (count + 1) if bars else 0.36)
+    bars = len(both) * count <= 80
+    ax = canvas.rows(ax, "Attribution by rule", both.index, 0.12 * (count + 2) if bars else 0.36)
     entries = []
     for k, rule in enumerate(rules):
         at = np.arange(len(both)) + (k - (count - 1) / 2) * (0.8 if bars else 0.6) / count
@@ -205,7 +210,7 @@ def _curves(ax: Any, lines: list[Any], dashes: str) -> list[tuple[Any, str]]:
 
 
 def _style(k: int) -> dict[str, str]:
-    colours, markers = canvas.COLOURS, canvas.MARKERS
+    colours, markers = canvas.COLOURS + canvas.MORE_COLOURS, canvas.MARKERS
     return {"color": colours[k % len(colours)], "marker": markers[k % len(markers)]}
 
 
