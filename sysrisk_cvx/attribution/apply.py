@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sysrisk_cvx.attribution import dual, euler, values
-from sysrisk_cvx.attribution.estimate import Estimate
+from sysrisk_cvx.attribution.estimate import Estimate, completed
 from sysrisk_cvx.attribution.games import Floor, Game
 from sysrisk_cvx.attribution.options import Options
 from sysrisk_cvx.attribution.participation import LinearGame
@@ -27,6 +27,7 @@ class Request(NamedTuple):
     non_negative: str | None
     shares: Callable[[], Array]  # of the baseline; called only if there is one
     expected_loss: Array | None = None
+    rounding: float = 0.0
 
 
 def of_system(
@@ -40,6 +41,7 @@ def of_system(
         non_negative,
         lambda: dual.shares(system, weights) @ system.membership,
         system.p @ system.x @ system.membership,
+        system.rounding,
     )
     require_total(system.risk, non_negative, system.rounding)
     if rule == "dual":
@@ -81,8 +83,11 @@ def require_total(risk: float, non_negative: str | None, rounding: float) -> Non
 
 def _with_baseline(request: Request, estimate: Estimate, minimum: str | None = None) -> Attribution:
     at_zero = np.zeros(len(request.players))
-    if estimate.baseline:
+    if abs(estimate.baseline) > request.rounding:
         at_zero = estimate.baseline * request.shares()
+    elif estimate.baseline:  # a solver's noise
+        components = completed(estimate.components, estimate.components.sum() + estimate.baseline)
+        estimate = estimate._replace(components=components, baseline=0.0)
     if request.non_negative in ("overall", "scenario-wise") and at_zero.min() < 0:
         raise InputError(
             f"The baseline {estimate.baseline:.6g} cannot be shared by negative weights if the "

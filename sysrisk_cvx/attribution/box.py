@@ -1,5 +1,7 @@
 """The overall method's game: the least risk that more participation can reach."""
 
+from collections import deque
+
 import numpy as np
 from scipy.optimize import linprog
 
@@ -46,21 +48,23 @@ class ConvexBox(_Box):
 
         def visit(trial: Array) -> tuple[float, Array]:
             nonlocal best, at, slope
+            if np.array_equal(trial, at) and best < np.inf:
+                return best, slope
             value, gradient = self.inner.evaluate(trial)
             value, gradient = value / self._scale, gradient / self._scale
             self._planes.append(np.append(gradient, value - gradient @ trial))
             if value <= best:
-                best, at, slope = value, trial, gradient
+                best, at, slope = value, trial.copy(), gradient
             return value, gradient
 
         def settled() -> bool:
-            return best <= 0 or slope @ at - _lowest(slope, point) <= self._gap
+            return best <= 0 or float(slope @ at) - _lowest(slope, point) <= self._gap
 
         visit(point)
         if not settled():
             visit(np.maximum(point, self._last))
         if not (settled() or self.piecewise_linear):  # planes close in slowly on a smooth minimum
-            visit(descent.quasi_newton(visit, point, at))
+            descent.quasi_newton(visit, point, at, settled)
         for _ in range(200 + 100 * self.size):
             if settled():
                 break
@@ -69,9 +73,9 @@ class ConvexBox(_Box):
                 slope = mixture[:-1]
                 break
             # A point nearer to the best one gives a deeper cut, if it cuts at all.
-            nearer = at + 0.3 * (lowest - at)
-            visit(nearer)
-            if (self._planes[-1] - mixture) @ np.append(lowest, 1) <= self._gap or at is nearer:
+            before = best
+            visit(at + 0.3 * (lowest - at))
+            if best < before or (self._planes[-1] - mixture) @ np.append(lowest, 1) <= self._gap:
                 visit(lowest)
         else:
             raise _failure("its gap did not close")
@@ -101,6 +105,7 @@ class LocalBox(_Box):
         super().__init__(inner)
         # Fixed trial points, so that the search has no seed: corners, and points inside.
         rng = np.random.default_rng(0)
+        self._found = deque([self._last], maxlen=64)
         self._trials = np.vstack(
             [rng.integers(2, size=(48, self.size)), rng.random((16, self.size))]
         )
@@ -110,7 +115,8 @@ class LocalBox(_Box):
             value, gradient = self.inner.evaluate(trial)
             return value / self._scale, gradient / self._scale
 
-        trials = point + (1 - point) * np.vstack([np.ones(self.size), self._trials])
+        spread = point + (1 - point) * self._trials
+        trials = np.vstack([np.ones(self.size), spread, np.maximum(point, self._found)])
         starts = [
             point,
             np.maximum(point, self._last),
@@ -119,6 +125,7 @@ class LocalBox(_Box):
         ends = np.array([descent.quasi_newton(scaled, point, x) for x in np.unique(starts, axis=0)])
         start = ends[np.argmin(self.inner.values(ends))]
         self._last, value, slope = descent.across_kinks(scaled, point, start, self.accuracy)
+        self._found.append(self._last)
         return value * self._scale, np.maximum(slope, 0) * self._scale
 
 

@@ -5,18 +5,27 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import Bounds, minimize, nnls
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx.checks import Array, Mask
 
 Oracle = Callable[[Array], tuple[float, Array]]
 
 
-def quasi_newton(function: Oracle, lower: Array, start: Array) -> Array:
+def quasi_newton(
+    function: Oracle, lower: Array, start: Array, settled: Callable[[], bool] = lambda: False
+) -> Array:
     """Return a local minimum if the function is smooth, and else a point near a kink."""
     if lower.min() >= 1:
         return start
+
+    def watch(_: Array) -> None:
+        if settled():
+            raise StopIteration
+
     options = {"ftol": 0.0, "gtol": 1e-11, "maxls": 8, "maxfun": 30 + 10 * len(start)}
     bounds = Bounds(lower, np.ones(len(start)))
-    return minimize(function, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    return minimize(
+        function, start, method="L-BFGS-B", jac=True, bounds=bounds, callback=watch, options=options
+    ).x
 
 
 def across_kinks(
@@ -46,7 +55,7 @@ def across_kinks(
     return point, value, slope
 
 
-def _steepest(gradients: Array, at_lower: Array, at_upper: Array) -> tuple[Array, Array]:
+def _steepest(gradients: Array, at_lower: Mask, at_upper: Mask) -> tuple[Array, Array]:
     """Return the mixture of gradients that the bounds leave least of, and minus that remainder."""
     count, size = gradients.shape
     walls = np.vstack([-np.eye(size)[at_lower], np.eye(size)[at_upper]])

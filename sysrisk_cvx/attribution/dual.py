@@ -117,7 +117,7 @@ def estimate(system: System, weights: Any) -> tuple[Estimate, Array]:
     try:
         baseline = system.baseline
         if system.injects and weights is None and baseline:
-            at_zero = _priced(system, system.solve(np.zeros(system.x.shape)))
+            at_zero = _priced(system, system.without_losses)
         else:
             at_zero = baseline * (shares(system, weights) if baseline else system.default_shares)
     except InfeasibleError:

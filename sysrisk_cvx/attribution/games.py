@@ -52,6 +52,11 @@ class Game(ABC):
         return self.evaluate(np.full(self.size, level))
 
     @cached_property
+    def estimates(self) -> dict[Any, Any]:
+        """The values that rules have found for this game, for other rules to build on."""
+        return {}
+
+    @cached_property
     def ends(self) -> Array:
         """r(0) and r(1)."""
         return self.corners(np.outer([False, True], np.ones(self.size, dtype=bool)))

@@ -1,5 +1,6 @@
 """The games of the two measures, in which a player's participation scales its losses."""
 
+from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
@@ -24,9 +25,9 @@ class _Rated(Game):
     model: Model
     _width = 1
 
+    @abstractmethod
     def system_losses(self, points: Array) -> Array:
         """Return L(λ) for each row, in the shape (points, scenarios)."""
-        raise NotImplementedError
 
     @cached_property
     def p(self) -> Array:
@@ -96,7 +97,7 @@ class AggregateGame(_Rated):
         levels = (points @ self._membership.T)[:, None]
 
         def block(rows: slice) -> Array:
-            tables = _scaled(self.x[rows], levels, self._granted)
+            tables = scaled(self.x[rows], levels, self._granted)
             return self.model.aggregation.value(tables.reshape(-1, self._width))
 
         blocks = over_rows(block, self.x.shape)
@@ -111,8 +112,8 @@ class AggregateGame(_Rated):
             if not counted.any():
                 return np.zeros(self._width)
             x = self.x[rows] if counted.all() else self.x[rows][counted]
-            slopes = self.model.aggregation.subgradient(_scaled(x, levels, self._granted))
-            return mass[rows][counted] @ (slopes * _moving(x, self._granted))
+            slopes = self.model.aggregation.subgradient(scaled(x, levels, self._granted))
+            return mass[rows][counted] @ (slopes * moving(x, self._granted))
 
         return value, _finite(np.sum(over_rows(block, self.x.shape), axis=0)) @ self._membership
 
@@ -166,13 +167,13 @@ class InjectGame(Game):
         return np.array([self._solve(point).risk for point in points])
 
     def evaluate(self, point: Array) -> tuple[float, Array]:
-        result, moving = self._solve(point), _moving(self._model.x, self._granted)
-        return result.risk, exposures(result, moving, self._model.p) @ self._membership
+        result, losses = self._solve(point), moving(self._model.x, self._granted)
+        return result.risk, exposures(result, losses, self._model.p) @ self._membership
 
     def _solve(self, point: Array) -> Result:
         scenarios, levels = self._model.scenarios, self._membership @ point
         try:
-            return solve_at(self._measure, scenarios, _scaled(self._model.x, levels, self._granted))
+            return solve_at(self._measure, scenarios, scaled(self._model.x, levels, self._granted))
         except (InfeasibleError, UnboundedError, NumericalError) as error:
             reduced = {
                 k: round(v, 6) for k, v in zip(scenarios.institutions, levels.tolist(), strict=True)
@@ -194,12 +195,13 @@ def exposures(result: Result, losses: Array, p: Array) -> Array:
     return np.einsum("s,si,si->i", p, result.densities.to_numpy(), losses)
 
 
-def _scaled(x: Array, levels: Array, granted: bool) -> Array:
-    # With levels of at most 1, the smaller of the two scales a loss and keeps a gain.
+def scaled(x: Array, levels: Array, granted: bool) -> Array:
+    """Return the losses at these levels of participation, which leave granted gains alone."""
     return np.minimum(x * levels, x) if granted else x * levels
 
 
-def _moving(x: Array, granted: bool) -> Array:
+def moving(x: Array, granted: bool) -> Array:
+    """Return the derivative of `scaled` by the levels."""
     return np.maximum(x, 0) if granted else x
 
 

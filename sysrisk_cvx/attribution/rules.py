@@ -62,7 +62,7 @@ def attribute(
         sum to 1, ``"equal"``, or in proportion to the ``"stand-alone"`` or ``"incremental"`` risk,
         the ``"exposure"`` E[ξ_i X_i] or the ``"aumann-shapley"`` value. By default the measure's.
     method : {"auto", "exact", "sampling"}
-        How to find Shapley values. ``"auto"`` enumerates if that takes about a minute at most.
+        How to find Shapley values. ``"auto"`` enumerates the coalitions while that is affordable.
     samples : int, optional
         The number of orders to sample, rounded up to a multiple of 64. It selects sampling.
     seed : int, default 0
@@ -198,7 +198,7 @@ def coalitions(
 def rorac(
     measure: Measure | RiskMeasure,
     scenarios: ScenariosLike,
-    rule: str = "dual",
+    rule: str = "aumann-shapley",
     non_negative: str | None = None,
     *,
     convention: str = "profit",
@@ -208,7 +208,7 @@ def rorac(
     """Return E[-X_i] / capital_i, or E[X_i] / capital_i, for each player and for the system.
 
     It is short for ``attribute(...).rorac(convention, expected_loss)``. The default rule is
-    Euler's whenever a first-aggregate measure is positively homogeneous.
+    Euler's whenever the measure is positively homogeneous.
     """
     choice(convention, "convention", ("profit", "loss"))
     attribution = attribute(measure, scenarios, rule, non_negative, groups=groups)

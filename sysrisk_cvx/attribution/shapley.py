@@ -78,8 +78,9 @@ def sampled(game: Game, samples: int | None, seed: int, tolerance: float | None)
 def _increments(game: Game, order: Indices) -> tuple[float, Array]:
     """Return r(0), and what each player adds when the players join in this order."""
     rank = np.argsort(order)
-    inner = game.corners(rank < np.arange(1, game.size)[:, None]) if game.size > 1 else []
-    chain = np.concatenate([game.ends[:1], inner, game.ends[1:]])
+    chain = np.linspace(*game.ends, game.size + 1)
+    if game.size > 1:
+        chain[1:-1] = game.corners(rank < np.arange(1, game.size)[:, None])
     if game.increasing:  # as in `Game.table`
         chain = np.minimum.accumulate(chain[::-1])[::-1]
     return chain[0], np.diff(chain)[rank]

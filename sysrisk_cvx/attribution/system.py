@@ -1,5 +1,6 @@
 """A measure with its scenarios and players, and the work that several rules can share."""
 
+from contextlib import suppress
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -11,6 +12,7 @@ from sysrisk_cvx import checks
 from sysrisk_cvx.aggregation import Sum
 from sysrisk_cvx.allocation import Grouped
 from sysrisk_cvx.attribution import participation
+from sysrisk_cvx.attribution.entropic import EntropicGame, aversions
 from sysrisk_cvx.attribution.games import Game
 from sysrisk_cvx.attribution.participation import AggregateGame, InjectGame, LinearGame
 from sysrisk_cvx.checks import Array, Mask
@@ -45,7 +47,8 @@ class System:
                 f"not {checks.show(measure)}. Any other function of the participation goes to "
                 "attribute_function."
             )
-        self.measure, self.scenarios = measure, as_scenarios(scenarios)
+        self.measure: Any = measure
+        self.scenarios = as_scenarios(scenarios)
         self.x, self.p = self.scenarios.to_numpy()
         self.model: Any = measure.bind(self.scenarios)
         self.injects = isinstance(self.model, InjectModel)
@@ -73,9 +76,19 @@ class System:
         return 1e-8 * max(size, (self.p @ np.abs(self.x)).max()) if self.injects else 1e-13 * size
 
     @cached_property
+    def without_losses(self) -> Result:
+        """A first-inject measure's result for X = 0."""
+        alike = all(part.risk.law_invariant for part in self.model.conditions)
+        if alike and self.model.layout.constraints is None:
+            with suppress(InputError):  # one scenario can stand for all, unless they have states
+                return self.measure.solve(0 * self.scenarios.losses.iloc[:1])
+        return self.solve(np.zeros(self.x.shape))
+
+    @cached_property
     def baseline(self) -> float:
         """R(0)."""
-        baseline = float(self.game.corners(np.zeros((1, len(self.players)), dtype=bool))[0])
+        nobody = np.zeros((1, len(self.players)))
+        baseline = self.without_losses.risk if self.injects else float(self.game.values(nobody)[0])
         return baseline if abs(baseline) > self.rounding else 0.0
 
     @cached_property
@@ -133,7 +146,19 @@ class System:
                 "is no function of the system loss. Use path='losses'."
             )
 
+    @cached_property
+    def _aversions(self) -> Array | None:
+        theta = aversions(self.model)
+        if theta is None:
+            return None
+        game = EntropicGame(self.model, theta, self.baseline, np.eye(self.x.shape[1]), False)
+        return theta if game.agrees(self.risk, self.exposures(self.x)) else None
+
     def _game(self, granted: bool) -> Game:
+        if self.injects and self._aversions is not None:
+            return EntropicGame(
+                self.model, self._aversions, self.baseline, self.membership, granted
+            )
         if self.injects:
             return InjectGame(self.measure, self.model, self.membership, granted)
         if self.model.aggregation.separable and self.model.aggregation.homogeneous:

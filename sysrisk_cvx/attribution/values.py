@@ -14,6 +14,12 @@ from sysrisk_cvx.errors import InputError
 
 def value(game: Game, rule: str, options: Options) -> Estimate:
     """Return the Shapley or the Aumann-Shapley value."""
+    if (rule, options) not in game.estimates:
+        game.estimates[rule, options] = _computed(game, rule, options)
+    return game.estimates[rule, options]
+
+
+def _computed(game: Game, rule: str, options: Options) -> Estimate:
     if rule == "aumann-shapley":
         return aumann_shapley(game, options.tolerance)
     if _enumerates(game, options):
