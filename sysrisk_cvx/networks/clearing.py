@@ -38,7 +38,8 @@ class Clearing:
     payments : DataFrame or None
         What each pays to all its creditors together. None for `Contagion`, which knows only shares.
     bailouts : DataFrame or None
-        b, for `Contagion`. Where several mixes of y and b cost the same, this is one of them.
+        b, for a `Contagion` that has a bail-out cost. Where several mixes of y and b cost the same,
+        this is one of them.
     probabilities : Series
         Those of the scenarios.
     """

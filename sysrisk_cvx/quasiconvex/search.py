@@ -1,4 +1,4 @@
-"""The least m at which an excess that should never rise is at most 0, with checks that it does not."""
+"""The least m at which a falling excess reaches 0, with checks that it does fall."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ from sysrisk_cvx.errors import InfeasibleError, InputError, UnboundedError
 _PRECISION = 1e-10  # of the root
 _MOST_WIDENINGS = 24  # they reach 1e21 times the first step
 _MOST_CLIMBS = 12
-_PROBES = 4
+_PROBES = 5
 
 
 class Trial(NamedTuple):
@@ -151,9 +151,8 @@ class Search:
     def _look_below(self) -> None:
         """Try to find a lower m that passes, which the bracket would have hidden."""
         root = self.bracket()[1]
-        if self.lower > -math.inf:
-            self.excess(self.lower)
-        for m in np.linspace(min(self.trials), root, _PROBES + 2)[1:-1]:
+        least = self.lower if self.lower > -math.inf else min(*self.trials, 2 * root)
+        for m in np.linspace(least, root, _PROBES, endpoint=False):
             self.excess(m)
         if not self.cash:
             return

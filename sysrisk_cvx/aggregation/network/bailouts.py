@@ -16,9 +16,10 @@ from scipy.optimize import nnls
 from sysrisk_cvx.checks import Array, Indices, Mask
 from sysrisk_cvx.errors import NumericalError
 
-_BATCH_ENTRIES = 120_000  # of the tableaus that pivot together
+_BATCH_ENTRIES = 300_000  # of the tableaus that pivot together
 _NO_GAIN = 1e-12  # of a scenario's largest loss
 _NO_ENTRY = 1e-10
+_SLACK = 1e-11
 _ACCURATE = 1e-8
 
 
@@ -42,11 +43,13 @@ class _Tableaus(NamedTuple):
     nonbasic: Indices
 
     def part(self, chosen: Mask) -> "_Tableaus":
-        return _Tableaus(*(np.compress(chosen, array, axis=-1) for array in self))
+        return self._make(np.compress(chosen, array, axis=-1) for array in self)
 
 
 def rescue(x: Array, shares: Array, cost: float, at_risk: Mask) -> Rescue:
     """Solve each row; `at_risk` marks who defaults without bail-outs, as nobody else can."""
+    if cost <= 1:  # nothing is gained by passing a loss on
+        return Rescue(np.zeros(x.shape), np.maximum(x, 0), cost * (x > 0))
     result = np.zeros((3, *x.shape))
     sizes = np.count_nonzero(at_risk, axis=1)
     order = np.argsort(-sizes, kind="stable")
@@ -75,8 +78,8 @@ def _solved(x: Array, shares: Array, cost: float) -> Rescue:
     values, multipliers = np.zeros((2, 3 * size, count))
     gains = entries[-2:, :-1]
     np.put_along_axis(values, basic, entries[:-2, -1], axis=0)
-    np.put_along_axis(multipliers, nonbasic, -gains[0] * (gains[0] < -_NO_GAIN), axis=0)
-    free = (np.abs(gains[0]) <= _NO_GAIN) & (np.abs(gains[1]) <= _NO_ENTRY)
+    np.put_along_axis(multipliers, nonbasic, 0.0 - gains[0], axis=0)
+    free = (gains[0] == 0) & (np.abs(gains[1]) <= _NO_ENTRY)
     for s in np.flatnonzero(free.any(axis=0)):
         moves = np.zeros((3 * size, size))
         moves[basic[:, s]], moves[nonbasic[:, s]] = -entries[:-2, :-1, s], np.eye(size)
@@ -89,22 +92,19 @@ def _solved(x: Array, shares: Array, cost: float) -> Rescue:
 def _optimal(tableaus: _Tableaus) -> _Tableaus:
     """Pivot until no variable gains. Ties go to the least Σλ: the slopes for slightly less loss."""
     size, count = tableaus.nonbasic.shape
-    final, places = _Tableaus(*map(np.empty_like, tableaus)), np.arange(count)
+    final, places = _Tableaus._make(map(np.empty_like, tableaus)), np.arange(count)
     for step in range(200 * size):
         first, second = tableaus.entries[-2:, :-1]
-        gains = np.where(np.abs(first) > _NO_GAIN, first, _NO_GAIN * (second > _NO_ENTRY))
+        first *= np.abs(first) > _NO_GAIN  # so that a pivot on a tie changes no other gain
+        gains = np.where(first != 0, first, _NO_GAIN * (second > _NO_ENTRY))
         busy = gains.max(axis=0) > 0
         if np.count_nonzero(busy) <= 0.6 * len(busy):  # setting scenarios aside costs a copy
             for whole, done in zip(final, tableaus.part(~busy), strict=True):
                 whole[..., places[~busy]] = done
             if not busy.any():
                 return final
-            tableaus, places, gains, busy = (
-                tableaus.part(busy),
-                places[busy],
-                gains[:, busy],
-                busy[busy],
-            )
+            tableaus, places, gains = tableaus.part(busy), places[busy], gains[:, busy]
+            busy = busy[busy]
         _pivot(tableaus, gains, np.flatnonzero(busy), careful=step > 4 * size)
     raise _failure()
 
@@ -115,16 +115,16 @@ def _pivot(tableaus: _Tableaus, gains: Array, busy: Indices, careful: bool) -> N
     every = np.arange(gains.shape[1])
     j = (np.where(gains > 0, -nonbasic, -np.inf) if careful else gains).argmax(axis=0)
     column = np.ascontiguousarray(entries[:, j, every])
-    ratios = np.full(basic.shape, np.inf)
-    room = np.maximum(entries[:-2, -1], 0)
-    np.divide(room, column[:-2], out=ratios, where=column[:-2] > _NO_ENTRY)
-    tied = ratios <= ratios.min(axis=0) * (1 + 1e-13) + 1e-14
+    # Harris's ratio test: of the rows that block at about the same step, take the largest pivot.
+    room, blocks = np.maximum(entries[:-2, -1], 0), column[:-2] > _NO_ENTRY
+    steps = np.divide(room + _SLACK, column[:-2], out=np.full(basic.shape, np.inf), where=blocks)
+    tied = blocks & (room <= column[:-2] * steps.min(axis=0) * (1 + 1e-14))
     i = np.where(tied, -basic if careful else column[:-2], -np.inf).argmax(axis=0)
 
     i, j = i[busy], j[busy]
     pivots, row = column[i, busy], np.zeros(entries.shape[1:])
     row[:, busy] = entries[i, :, busy].T / pivots
-    row[j, busy] = 1 / pivots
+    row[j, busy], row[-1] = 1 / pivots, np.maximum(row[-1], 0)
     entries[:, j, busy] = 0
     entries -= column[:, None] * row
     entries[i, :, busy] = row[:, busy].T

@@ -91,7 +91,7 @@ class Contagion(Network):
         y, b = cascade.shortfalls(x), np.zeros(x.shape)
         prices = cascade.slopes(y, np.ones(x.shape[1])) if slopes or self._rescues else None
         if not self._rescues or prices is None:
-            return Flows(row_sums(y), y, prices, b)
+            return Flows(row_sums(y), y, prices, b if cost < math.inf else None)
         dear = np.flatnonzero((prices.max(axis=1) > cost) & (x.max(axis=1) < np.inf))
         y[dear], b[dear], prices[dear] = rescue(x[dear], cascade.shares, cost, y[dear] > 0)
         return Flows(row_sums(y + cost * b), y, prices, b)

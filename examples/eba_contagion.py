@@ -1,0 +1,118 @@
+"""Capital before contagion for the 51 banks of the EBA's 2016 stress test.
+
+    python examples/eba_contagion.py DATA/eba2016
+
+The folder holds eba_exposures_2016.csv.gz and eba_impairments_2016.csv.gz, as in the repository
+Martin-Summer-1090/syslosseval. They give each bank's total assets, CET1 capital, exposures by asset
+class and impairment rates. They give neither who owes whom nor a distribution of losses, so the
+study assumes both, and its figures are no finding about any real bank:
+
+1. All exposure to "Institutions" is to the other 50 banks, and each bank borrows from them as much
+   as it lends to them. The bilateral debts are the matrix of maximum entropy with these totals.
+2. Equity is CET1. All other liabilities are owed outside the network, and all debt ranks equally.
+3. A bank's mean loss is its impairments over the three adverse years, on its exposures of 2015,
+   without those to institutions, which the clearing replaces. It earns nothing meanwhile.
+4. The losses are synthetic: that mean times a log-normal factor, whose logarithm has a European,
+   a national and an own part.
+
+Clearing moves losses but creates none, so a fund that pays outside creditors afterwards is never
+dearer than capital. What the capital buys is fewer defaults.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import sysrisk_cvx as sr
+
+SCENARIOS = 100
+LOG_VOLATILITY = 0.5
+EUROPEAN_SHARE, NATIONAL_SHARE = 0.5, 0.25  # of the variance of the logarithm
+LEVEL = 0.975
+TOLERATED = 0.01  # the expected shortfall of outside creditors' losses, as a part of all CET1
+
+
+def balance_sheets(folder: str | Path) -> pd.DataFrame:
+    """Return one row a bank, with amounts in EUR million."""
+    exposures, impairments = (
+        pd.read_csv(Path(folder) / f"eba_{name}_2016.csv.gz").query("Country == 'Total'")
+        for name in ("exposures", "impairments")
+    )
+    amounts = exposures.pivot(index="Bank_name", columns="Exposure", values="Total_Amount")
+    adverse = impairments.query("Scenario == 'Adverse scenario' and Exposure != 'Institutions'")
+    rates = adverse.groupby(["Bank_name", "Exposure"])["Impairment_rate"].sum().unstack()
+    return pd.DataFrame(
+        {
+            "country": exposures.groupby("Bank_name")["Country_code"].first(),
+            "assets": amounts["Total assets"],
+            "cet1": amounts["Common tier1 equity capital"],
+            "interbank": amounts["Institutions"],
+            "mean loss": (rates * amounts[rates.columns]).sum(axis=1),
+        }
+    )
+
+
+def network(banks: pd.DataFrame, linked: bool = True) -> sr.aggregation.EisenbergNoe:
+    """Return the network; if not `linked`, interbank claims and debts count as external."""
+    interbank = banks["interbank"] * linked
+    return sr.aggregation.EisenbergNoe(
+        liabilities=sr.networks.maximum_entropy(liabilities=interbank, assets=interbank),
+        external_assets=banks["assets"] - interbank,
+        external_liabilities=banks["assets"] - interbank - banks["cet1"],
+    )
+
+
+def shocks(banks: pd.DataFrame, size: int, seed: int = 0) -> sr.Scenarios:
+    """Draw equally likely losses around the adverse impairments."""
+    country = banks["country"].to_numpy()
+    correlation = EUROPEAN_SHARE + NATIONAL_SHARE * (country[:, None] == country)
+    np.fill_diagonal(correlation, 1)
+    logarithms = sr.distributions.gaussian(
+        LOG_VOLATILITY**2 * correlation,
+        mean=-(LOG_VOLATILITY**2) / 2,
+        institutions=list(banks.index),
+        size=size,
+        seed=seed,
+    )
+    return sr.Scenarios(np.exp(logarithms.losses) * banks["mean loss"])
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--scenarios", type=int, default=SCENARIOS)
+    arguments = parser.parse_args()
+
+    banks = balance_sheets(arguments.folder)
+    scenarios = shocks(banks, arguments.scenarios)
+    acceptance = sr.risk.ExpectedShortfall(LEVEL) <= TOLERATED * banks["cet1"].sum()
+    no_withdrawal = sr.allocation.Deterministic(lower=0)
+    measure = sr.FirstInject(network(banks), acceptance, no_withdrawal)
+    result = measure.solve(scenarios)
+
+    effect = sr.networks.before_and_after(measure, scenarios, result).table
+    table = banks[["country", "cet1", "mean loss"]].assign(
+        capital=result.allocation,
+        **{
+            "default % before": 100 * effect["default_probability_before"],
+            "by contagion": 100 * effect["by_contagion_before"],
+            "default % after": 100 * effect["default_probability_after"],
+        },
+    )
+    table = table.sort_values("capital", ascending=False).rename(index=lambda name: name[:32])
+    print("Assumed: the bilateral debts (maximum entropy) and the synthetic shocks. EUR million.\n")
+    print(table.head(15).to_string(float_format="{:,.1f}".format, index_names=False))
+
+    unlinked = sr.FirstInject(network(banks, linked=False), acceptance, no_withdrawal)
+    fund = sr.FirstAggregate(measure.aggregation, acceptance)
+    totals = {
+        "CET1 of all banks": banks["cet1"].sum(),
+        "Mean loss": banks["mean loss"].sum(),
+        f"Tolerated loss of outside creditors (ES {LEVEL:.1%})": acceptance.bound,
+        "Capital before contagion": result.risk,
+        "The same without interbank links": unlinked.solve(scenarios).risk,
+        "Rescue fund after contagion": fund.solve(scenarios).risk,
+    }
+    print(f"\n{pd.Series(totals).to_string(float_format='{:,.0f}'.format)}")
