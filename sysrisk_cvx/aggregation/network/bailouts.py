@@ -43,13 +43,13 @@ class _Tableaus(NamedTuple):
     nonbasic: Indices
 
     def part(self, chosen: Mask) -> "_Tableaus":
-        return self._make(np.compress(chosen, array, axis=-1) for array in self)
+        return _Tableaus._make(np.compress(chosen, array, axis=-1) for array in self)
 
 
 def rescue(x: Array, shares: Array, cost: float, at_risk: Mask) -> Rescue:
     """Solve each row; `at_risk` marks who defaults without bail-outs, as nobody else can."""
     if cost <= 1:  # nothing is gained by passing a loss on
-        return Rescue(np.zeros(x.shape), np.maximum(x, 0), cost * (x > 0))
+        return Rescue(np.zeros(x.shape), np.maximum(x, 0), np.where(x > 0, cost, 0.0))
     result = np.zeros((3, *x.shape))
     sizes = np.count_nonzero(at_risk, axis=1)
     order = np.argsort(-sizes, kind="stable")
