@@ -152,6 +152,8 @@ def _names(code: CodeType) -> Iterator[str]:
 
 def _source(function: FunctionType) -> dict[str, str]:
     try:
-        return {"source": inspect.getsource(function).strip()}
+        source = inspect.getsource(function).strip()
     except (OSError, SyntaxError, tokenize.TokenError):  # typed at a prompt, or edited since
         return {}
+    lone = function.__name__ == "<lambda>" and source.count("lambda") == 1
+    return {"source": source[source.index("lambda") :] if lone else source}

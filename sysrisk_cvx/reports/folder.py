@@ -8,11 +8,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from sysrisk_cvx import checks
+from sysrisk_cvx import checks, files
 from sysrisk_cvx.engines.result import Result
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.reports import document, files, page, saving, sheets
-from sysrisk_cvx.reports.files import MissingExtraError, PathLike
+from sysrisk_cvx.files import MissingExtraError, PathLike
+from sysrisk_cvx.reports import document, page, saving, sheets
 from sysrisk_cvx.reports.page import Section
 
 REPORT = "report.html"
@@ -46,7 +46,8 @@ def write_report(
     title, description : str, optional
         Plain text for the top of the page.
     facts : dict or pairs, optional
-        Names and texts that say where the scenarios came from.
+        Names and texts that say where the scenarios came from. Those named ``"Warning"`` stand
+        at the top of the page.
     sections : list of Section, optional
         Further tables and plots.
 

@@ -86,6 +86,8 @@ def _moment(moment: dt.datetime) -> list[str | None]:
 
 
 def _zoned(moment: dt.datetime, zone: str | None) -> dt.datetime:
+    if zone and isinstance(moment, pd.Timestamp):
+        return moment.tz_convert(zone)  # from the library of zones that this pandas prefers
     return moment.astimezone(zoneinfo.ZoneInfo(zone)) if zone else moment
 
 

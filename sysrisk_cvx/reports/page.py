@@ -18,8 +18,8 @@ from sysrisk_cvx.engines.certificate import TOLERANCE
 from sysrisk_cvx.engines.provenance import versions
 from sysrisk_cvx.engines.result import Result, binding_prices, figures, printable, summary
 from sysrisk_cvx.errors import InputError, SysRiskError
+from sysrisk_cvx.files import MissingExtraError
 from sysrisk_cvx.reports import document, plot, sheets, wording
-from sysrisk_cvx.reports.files import MissingExtraError
 from sysrisk_cvx.reports.plot import canvas
 
 _MOST_ROWS = 200

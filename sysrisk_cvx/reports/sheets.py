@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks
+from sysrisk_cvx import checks, files
 from sysrisk_cvx.engines.result import Result, printable
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.reports import document, files, wording
-from sysrisk_cvx.reports.files import PathLike
+from sysrisk_cvx.files import PathLike
+from sysrisk_cvx.reports import document, wording
 
 _FORMULA = re.compile(r"(?![+-]\d*\.?\d+$)\s*[=+\-@＝＋－＠]")
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_CHARACTERS = 1_048_575, 16_384, 32_767

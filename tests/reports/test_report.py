@@ -63,6 +63,11 @@ def test_the_report_has_the_model_the_figures_and_the_evidence(result, tmp_path)
     )
 
 
+def test_a_warning_stands_above_the_figures(result, tmp_path, no_plots):
+    text = Page(write_report(tmp_path, result, facts={"Warning": "Out of range."})[0]).text
+    assert text.index("Out of range.") < text.index(f"{result.risk:.4f}")
+
+
 def test_labels_stay_text(awkward, tmp_path):
     markup = "<script>alert(1)</script>"
     table = pd.DataFrame({markup: [markup, "{{ 6 * 7 }}"]}, [markup, '"><iframe>'])

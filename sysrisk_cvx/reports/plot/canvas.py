@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sysrisk_cvx import files
 from sysrisk_cvx.engines.result import printable
-from sysrisk_cvx.reports import files
 
 #: The first seven are distinct to colour-blind readers; markers tell all of them apart.
 COLOURS = ("#2166ac", "#d95f02", "#1b9e77", "#aa3377", "#b8860b", "#56b4e9", "#444444")
@@ -90,11 +90,12 @@ def text(label: Any) -> str:
     return name.replace("$", r"\$")
 
 
-def legend(ax: Any, entries: Sequence[tuple[Any, str]], columns: int = 4) -> None:
+def legend(ax: Any, entries: Sequence[tuple[Any, str]]) -> None:
     """Put a legend between the title and the data, where it hides nothing."""
     # Older releases of matplotlib leave out a label that starts with an underscore.
     names = [f" {name}" if name.startswith("_") else name for _, name in entries]
-    columns = max(1, min(columns, len(names), 90 // (max(map(len, names)) + 6)))
+    sizes = [len(name) + 6 for name in names]  # in characters, with the mark
+    columns = len(names) if sum(sizes) <= 72 else max(1, min(4, 84 // max(sizes)))
     above = 14 if ax.xaxis.majorTicks and ax.xaxis.majorTicks[0].label2.get_visible() else 0
     lifted = module("transforms").ScaledTranslation(0, above / 72, ax.figure.dpi_scale_trans)
     ax.legend(

@@ -1,6 +1,7 @@
 """Plots of one result."""
 
 import contextlib
+import warnings
 from collections.abc import Hashable
 from itertools import pairwise
 from numbers import Integral
@@ -12,7 +13,7 @@ import pandas as pd
 from sysrisk_cvx import analysis, checks, labels
 from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.engines.result import Result
-from sysrisk_cvx.errors import InputError, SysRiskError
+from sysrisk_cvx.errors import InputError, SysRiskError, SysRiskWarning
 from sysrisk_cvx.measures import Measure
 from sysrisk_cvx.reports.document import require_result
 from sysrisk_cvx.reports.plot import canvas
@@ -38,7 +39,7 @@ def allocation(result: Result, standalone: Any = None, *, ax: Any = None) -> Any
     require_result(result)
     table, name = result.allocation.to_frame(), "Stand-alone risk"
     if standalone is None:
-        name += " (with an equal share of the bound)"
+        name = "Stand-alone, with an equal share of the bound"
         standalone = _default_standalone(result)
     if isinstance(standalone, RiskMeasure):
         if result.scenarios is None:
@@ -158,6 +159,8 @@ def injections(result: Result, worst: int = 30, *, ax: Any = None) -> Any:
     bar.set_label("Injection, on a logarithmic scale" if uneven else "Injection", fontsize=9)
     bar.ax.tick_params(labelsize=8)
     canvas.amounts(bar.ax.yaxis)
+    if uneven:
+        bar.set_ticks([t for t in bar.get_ticks() if t == 0 or knee / 2 < abs(t) <= reach])
     return ax
 
 
@@ -169,7 +172,8 @@ def _default_standalone(result: Result) -> Any:
     if isinstance(result.measure, Measure):
         separable = getattr(result.measure.aggregation, "separable", False)
         if rows * count ** (2 if separable else 3) <= _MOST_WORK:
-            with contextlib.suppress(SysRiskError):
+            with contextlib.suppress(SysRiskError), warnings.catch_warnings():
+                warnings.simplefilter("ignore", SysRiskWarning)  # the solve itself gave these
                 return analysis.diversification(result.measure, result.scenarios).stand_alone
     return ExpectedShortfall(0.975)
 
