@@ -39,7 +39,7 @@ class Custom(Aggregation):
     expression: Callable[[cp.Expression], cp.Expression]
     _sample: Any = field(default=None, init=False, repr=False)
 
-    convex_if = "the expression follows the rules of disciplined convex programming"
+    convex_if = "the expression is convex by cvxpy's rules and never falls when a loss grows"
 
     def __post_init__(self) -> None:
         if not callable(self.expression):

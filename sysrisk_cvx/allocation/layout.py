@@ -9,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from sysrisk_cvx import checks
 from sysrisk_cvx.block import rows_of
@@ -81,6 +82,10 @@ class Layout:
             raise InputError(f"cost must return one cvxpy scalar, not {checks.show(cost)}.")
         if not cost.is_convex():
             raise InputError("cost is not convex by cvxpy's rules. Write it with convex atoms.")
+        if {v.id for v in cost.variables()} - {v.id for v in budgets.variables()}:
+            raise InputError("cost has a variable of its own. Write it in the budgets alone.")
+        if budgets.variables():
+            _require_numbers(cost, "cost")
         return cp.sum(cost)
 
     def cost_of(self, budgets: Array) -> float:
@@ -111,6 +116,8 @@ class Layout:
                 v.attributes["integer"] or v.attributes["boolean"] for v in constraint.variables()
             ):
                 raise InputError(f"constraints[{number}] has integer variables, so is not convex.")
+            if splits.variables():
+                _require_numbers(constraint, f"constraints[{number}]")
         return found
 
     def table(self, splits: cp.Expression, rows: int) -> cp.Expression:
@@ -118,6 +125,19 @@ class Layout:
         if self.states is None:
             return splits
         return rows_of(splits[0], rows) if splits.shape[0] == 1 else splits[self.states]
+
+
+def _require_numbers(expression: cp.Expression | cp.Constraint, name: str) -> None:
+    """Refuse data on which a solver would report nonsense, such as an unbounded program."""
+    for leaf in (*expression.constants(), *expression.parameters()):
+        if leaf.value is None:
+            raise InputError(f"{name} has a cvxpy Parameter without a value. Give it one.")
+        values = leaf.value.data if sparse.issparse(leaf.value) else leaf.value
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"{name} holds a missing or infinite number. Leave that entry out; "
+                "lower= and upper= take infinite limits."
+            )
 
 
 def _call(function: Callable[[Any], Any], argument: cp.Expression, name: str) -> Any:

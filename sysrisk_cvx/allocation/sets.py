@@ -123,6 +123,11 @@ class Grouped(AllocationSet):
         name is called after its members, like ``"A+C"``.
     lower, upper, constraints, cost
         See `AllocationSet`.
+
+    Examples
+    --------
+    >>> Grouped([["A", "B"]], lower=0).groups
+    {'A+B': ('A', 'B')}
     """
 
     groups: Any
@@ -192,6 +197,11 @@ class StateContingent(ScenarioDependent):
         The state of each scenario, as any label. A dict or Series is aligned by row label.
     lower, upper, constraints, cost
         See `AllocationSet`.
+
+    Examples
+    --------
+    >>> StateContingent(["calm", "calm", "crisis", "crisis"])
+    StateContingent(states=['calm', 'calm', 'crisis', 'crisis'])
     """
 
     states: Any

@@ -1,5 +1,7 @@
 """Why a model has no solution, in the user's terms."""
 
+from collections.abc import Callable
+
 import cvxpy as cp
 import numpy as np
 
@@ -7,7 +9,10 @@ from sysrisk_cvx import checks
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.cones import StandardForm, clarabel_solve
 from sysrisk_cvx.engines.model import InjectModel, Model
-from sysrisk_cvx.errors import InfeasibleError, UnboundedError
+from sysrisk_cvx.engines.scaling import Frame
+from sysrisk_cvx.errors import InfeasibleError, NumericalError, UnboundedError
+
+_FLAT = 1e-5  # the least relative change of slopes that a solver tells from none
 
 
 def require_reachable(model: InjectModel) -> None:
@@ -57,6 +62,33 @@ def _require_reachable(model: Model, upper: Array, size: float) -> None:
     )
 
 
+def require_curvature(model: InjectModel, origin: Array, unit: float) -> None:
+    """Refuse a curved Λ that is so flat on these losses that its optimum would pass for a tie."""
+    if len(model.layout.groups) == 1 and model.symmetric(model.layout.groups[0]):
+        return
+    for condition in model.conditions:
+        aggregation = condition.aggregation
+        if aggregation.piecewise_linear or aggregation.growth_rate:  # a rate sets the unit itself
+            continue
+        # From the mean residual loss, one institution at a time gains or loses a few units.
+        centre, moves = model.p @ model.x - origin, 3 * unit * np.eye(len(origin))
+        low, high = aggregation.subgradient(centre - moves), aggregation.subgradient(centre + moves)
+        if 0 < np.abs(high - low).max() < _FLAT * np.abs(high).max():
+            raise NumericalError(
+                f"The aggregation is almost linear for losses of the size {unit:.1g}, so the "
+                "allocation cannot be resolved. It has no unit parameter: give the losses in a "
+                "unit in which they are near 1."
+            )
+
+
+def recedes(model: InjectModel, frame: Frame, direction: Array) -> bool:
+    """Return whether no condition gets worse as the splits move far in this direction."""
+    here, length = model.x - frame.origin, 10.0
+    there = here - length * frame.unit * direction[model.states] / np.abs(direction).max()
+    rises = np.array([c.value(there) - c.value(here) for c in model.conditions])
+    return not np.any(rises > 1e-4 * length * frame.scales)
+
+
 def conflict(
     problem: cp.Problem, limits: dict[str, cp.Constraint], scaled: list[cp.Variable]
 ) -> InfeasibleError | None:
@@ -70,12 +102,20 @@ def conflict(
         form = StandardForm(trial, [variable for variable in scaled if variable.id in present])
         return clarabel_solve(form.data).status == "infeasible"
 
-    needed = list(limits)
-    if not infeasible(needed):
-        return None
-    for name in limits:
+    return in_conflict(irreducible(list(limits), infeasible)) if infeasible(list(limits)) else None
+
+
+def irreducible(names: list[str], infeasible: Callable[[list[str]], bool]) -> list[str]:
+    """Drop each limit without which the others are still infeasible."""
+    needed = names
+    for name in names:
         if len(needed) > 1 and infeasible(rest := [other for other in needed if other != name]):
             needed = rest
+    return needed
+
+
+def in_conflict(needed: list[str]) -> InfeasibleError:
+    """Return the error for limits that cannot hold together."""
     words = {
         "acceptance": "the acceptance bound",
         "lower": "the floors (lower)",

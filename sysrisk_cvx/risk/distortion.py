@@ -14,7 +14,9 @@ from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.risk.base import RiskMeasure, tie_tolerance
 from sysrisk_cvx.risk.tail import mixture_form
 
-_GRID = np.linspace(0, 1, 2001)
+# Confidence levels crowd towards 1, so the points at which D is examined do too.
+_ENDS = np.geomspace(1e-12, 4e-4, 200)
+_GRID = np.concatenate([[0], _ENDS, np.linspace(0, 1, 2001)[1:-1], 1 - _ENDS[::-1], [1]])
 _NEW_KNOTS = 64  # in one refinement; each knot costs a variable a scenario
 
 
@@ -53,7 +55,10 @@ class Distortion(RiskMeasure):
             raise InputError(
                 f"function must be callable, like lambda u: u**2, not {checks.show(self.function)}."
             )
-        values = self._distort(_GRID)
+        try:
+            values = self._distort(_GRID)
+        except Exception as error:
+            raise InputError(f"function fails on a number in [0, 1]: {error}") from error
         if not (abs(values[0]) < 1e-9 and abs(values[-1] - 1) < 1e-9):
             raise InputError(
                 f"function must map 0 to 0 and 1 to 1, not to {values[0]:g} and {values[-1]:g}."
@@ -64,7 +69,9 @@ class Distortion(RiskMeasure):
 
     @property
     def convex(self) -> bool:
-        return bool(np.all(np.diff(self._distort(_GRID), 2) >= -1e-12))
+        values, steps = self._distort(_GRID), np.diff(_GRID)
+        chords = values[:-2] + (values[2:] - values[:-2]) * steps[:-1] / (steps[:-1] + steps[1:])
+        return bool(np.all(values[1:-1] <= chords + 1e-12))
 
     def value(self, losses: Array, p: Array) -> float:
         _, values, edges = _steps(losses, p)

@@ -125,7 +125,7 @@ class ExpectedShortfall(RiskMeasure):
         if self.level == 0:
             return Form(p @ losses)
         edge = cp.Variable()
-        return Form(edge + (p / (1 - self.level)) @ cp.pos(losses - edge))
+        return Form(edge + _caps(p, self.level) @ cp.pos(losses - edge))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -202,4 +202,13 @@ def mixture_form(losses: cp.Expression, p: Array, levels: Array, weights: Array)
     levels, weights = levels[tails], weights[tails]
     edges = cp.Variable(len(levels))
     excess = cp.pos(rows_of(losses, len(levels)) - rows_of(edges, len(p)).T)
-    return total + weights @ edges + (weights / (1 - levels)) @ excess @ p
+    rates = weights[:, None] * _caps(p, levels[:, None])
+    return total + weights @ edges + cp.sum(cp.multiply(rates, excess))
+
+
+def _caps(p: Array, level: Any) -> Array:
+    """Return the most mass that a tail puts on each scenario.
+
+    A cap above the whole mass of 1 never binds, so it is cut to keep a program well scaled.
+    """
+    return np.minimum(p / (1 - level), 2)

@@ -1,5 +1,7 @@
 """Degenerate tables, rare scenarios and extreme exponents, against closed forms."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -188,3 +190,30 @@ def test_a_scenario_of_probability_1e_9_gets_its_own_best_split(method):
 def test_a_tail_lighter_than_every_scenario_is_the_worst_case(method):
     result = sr.FirstInject(agg.Sum(), risk.ExpectedShortfall(1 - 1e-9)).solve(TABLE, method)
     assert result.risk == pytest.approx(X.sum(axis=1).max(), rel=1e-6)
+
+
+def test_scenarios_of_negligible_entropic_weight_get_their_best_split(method):
+    # Covering the bank of the least weight last is best in every scenario, however mild.
+    weighted, pool = agg.Shortfall(weights=[1, 2, 3, 4]), allocation.ScenarioDependent()
+    result = sr.FirstInject(weighted, risk.Entropic(4) <= 8, pool).solve(TABLE, method)
+    unpaid = X.sum(axis=1) - result.risk
+    tilt = np.exp(4 * np.maximum(unpaid, 0))
+    short = unpaid > 0
+    assert (tilt / tilt.max())[short].min() < 1e-12
+    assert_allclose(
+        (X - result.injections)[short], np.outer(unpaid[short], [1, 0, 0, 0]), atol=1e-6
+    )
+    nu = result.budget_densities["all"]
+    assert_allclose(nu, short * tilt / (P @ (short * tilt)), rtol=1e-5, atol=1e-15)
+    assert_allclose(result.densities.T, [nu] * 4, rtol=1e-5, atol=1e-15)
+
+
+def test_a_quadratic_term_below_the_resolution_is_refused_or_right(method):
+    # As the unit shrinks, the allocation tends to a limit that 1e-5 is already close to.
+    def allocate(unit):
+        measure = sr.FirstInject(agg.Quadratic(1), risk.Expectation())
+        return measure.solve(sr.Scenarios(X * unit, P), method).allocation / unit
+
+    limit = allocate(1e-5)
+    with contextlib.suppress(sr.NumericalError):
+        assert_allclose(allocate(1e-8), limit, atol=1e-4)

@@ -1,5 +1,7 @@
 """Bad input, impossible requests and unbounded ones are refused with a message that names them."""
 
+import math
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -92,9 +94,10 @@ BAD_INPUT = {
         constraints=lambda y: [y >= 0, cp.abs(y) >= 1]
     ),
     r"constraints\[0\] is True": lambda: fixed(constraints=lambda y: [True]),
-    r"constraints\[0\] .*(nan|NaN|missing|finite)": lambda: fixed(
-        constraints=lambda y: [y >= np.nan]
-    ),
+    r"constraints\[0\] holds a missing": lambda: fixed(constraints=lambda y: [y >= np.nan]),
+    r"Parameter without a value": lambda: fixed(constraints=lambda y: [y >= cp.Parameter()]),
+    r"cost has a variable of its own": lambda: fixed(cost=lambda d: cp.max(d - cp.Variable())),
+    r"function fails on a number": lambda: risk.Distortion(math.log),
     r"constraints fails on": lambda: fixed(constraints=lambda y: [y["A"] >= 0]),
     r"method 'conical' is unknown. Did you mean 'conic'": lambda: solve(method="conical"),
     r"solver 'clarable' is not installed. Did you mean 'CLARABEL'": lambda: solve(

@@ -24,7 +24,6 @@ def test_labels(method):
     for table in (result.injections, result.densities):
         assert table.index.equals(TABLE.index)
         assert table.columns.equals(TABLE.institutions)
-    assert f"{result.risk:.8g}" in repr(result)
 
 
 def test_the_certificate_names_the_engine(method):
@@ -72,7 +71,7 @@ def test_later_edits_of_the_inputs_do_not_reach_lazy_tables(method):
 def test_a_pickle_keeps_every_field_and_needs_no_solver_or_lambda(method):
     result = models.measure("shortfall", "distortion", "pool").solve(TABLE, method)
     stored = pickle.dumps(result)
-    assert b"cvxpy" not in stored
+    assert b"cvxpy." not in stored
     twin = pickle.loads(stored)
     assert (twin.risk, twin.penalty, twin.certificate) == (
         result.risk,

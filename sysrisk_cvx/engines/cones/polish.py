@@ -2,7 +2,9 @@
 
 A gap of 1e-10 on a curved cone leaves the point itself uncertain in the fifth digit. Each step here
 replaces such cones by their tangents and moves their curvature into the objective. The quadratic
-program that results has only flat cones, which Clarabel solves to rounding.
+program that results has only flat cones, which Clarabel solves to rounding, unless a slack and its
+multiplier both vanish: then each is left at the root of the gap. A last step therefore takes the
+active inequalities as equations.
 """
 
 from typing import NamedTuple
@@ -19,6 +21,7 @@ APEX = 1e-6
 _DAMPING = 1e-7  # keeps a step short in directions that nothing else decides
 _WIDEST = 64  # rows of a second-order cone whose dense curvature is still affordable
 _ACCURATE = 1e-10
+_NEAR = 1e-7  # the largest error at which the active inequalities can be told from the others
 
 
 class _Tangents(NamedTuple):
@@ -40,7 +43,7 @@ def polish(data: ConeData, point: Point, steps: int = 8) -> tuple[Point, float]:
     for _ in range(steps):
         if least < _ACCURATE or stalls > 1 or not np.isfinite(tangents.values).all():
             break
-        point = _step(data, point, tangents)
+        point = _step(data, point, tangents, sharp=False)
         if point.status in ("infeasible", "unbounded") or not np.isfinite(point.x).all():
             break
         tangents = _tangents(data, point)
@@ -48,10 +51,25 @@ def polish(data: ConeData, point: Point, steps: int = 8) -> tuple[Point, float]:
         stalls += not error < least / 2
         if error < least:
             best, least = point, error
-    return best, least
+    return _sharpened(data, best, least)
 
 
-def _step(data: ConeData, point: Point, tangents: _Tangents) -> Point:
+def _sharpened(data: ConeData, start: Point, error: float) -> tuple[Point, float]:
+    """Return a point where each inequality's slack or multiplier is 0, if one is as accurate."""
+    blur = np.minimum(data.b - data.A @ start.x, start.z)[data.zero : data.linear]
+    if error < _NEAR and blur.max(initial=0) > _ACCURATE:
+        point, tangents = start, _tangents(data, start)
+        for _ in range(4):  # a row that was misjudged changes sides in the next step
+            point = _step(data, point, tangents, sharp=True)
+            if point.status != "solved":
+                break
+            tangents = _tangents(data, point)
+            if (sharper := _error(data, point, tangents)) < max(error, _ACCURATE):
+                return point, sharper
+    return start, error
+
+
+def _step(data: ConeData, point: Point, tangents: _Tangents, sharp: bool) -> Point:
     kept, count = ~tangents.smooth, len(data.b)
     rows = sparse.vstack(
         [
@@ -63,19 +81,39 @@ def _step(data: ConeData, point: Point, tangents: _Tangents) -> Point:
     )
     slack = rows @ (data.b - data.A @ point.x)
     hessian = data.P + data.A.T @ tangents.curvature @ data.A
-    step = clarabel_solve(
-        ConeData(
-            hessian + diagonal(_DAMPING / np.maximum(1, point.x**2) / np.sqrt(len(point.x))),
-            data.c + data.P @ point.x,
-            rows @ data.A,
-            slack,  # f is positively homogeneous, so its tangent passes through the apex
-            data.zero,
-            data.nonnegative + len(tangents.values),
-            data.chosen(kept),
-        )
+    program = ConeData(
+        hessian + diagonal(_DAMPING / np.maximum(1, point.x**2) / np.sqrt(len(point.x))),
+        data.c + data.P @ point.x,
+        rows @ data.A,
+        slack,  # f is positively homogeneous, so its tangent passes through the apex
+        data.zero,
+        data.nonnegative + len(tangents.values),
+        data.chosen(kept),
     )
+    if sharp:
+        step = _on_active_set(program, np.append(point.z[: data.linear], tangents.weights))
+    else:
+        step = clarabel_solve(program)
     turn = tangents.curvature @ (data.A @ step.x)  # the normals turn as the point moves
     return Point(point.x + step.x, rows.T @ step.z + turn, step.status)
+
+
+def _on_active_set(program: ConeData, z: Array) -> Point:
+    """Solve with the flat rows that z presses on as equations, and their multipliers near z."""
+    flat = np.arange(program.linear)
+    active = np.flatnonzero((flat < program.zero) | (z > program.b[flat]))
+    rows = np.append(active, np.arange(program.linear, len(program.b)))
+    # Equations may repeat each other. Solving for the change of z then keeps its signs.
+    start = np.zeros(len(program.b))
+    start[active] = z[active]
+    gradient = program.c + program.A.T @ start
+    step = clarabel_solve(
+        ConeData(
+            program.P, gradient, program.A[rows], program.b[rows], len(active), 0, program.cones
+        )
+    )
+    start[rows] += step.z
+    return step._replace(z=start)
 
 
 def _error(data: ConeData, point: Point, tangents: _Tangents) -> float:
@@ -92,7 +130,7 @@ def _error(data: ConeData, point: Point, tangents: _Tangents) -> float:
         np.abs(slack * z)[inequalities].sum() + np.abs(data.per_cone(slack * z)).sum(),
         data.dual_doubt(Point(point.x, z)),
     ]
-    magnitude = max(1, abs(data.c @ point.x))
+    magnitude = max(1.0, abs(float(data.c @ point.x)))
     error = np.max([*errors[:3], errors[3] / magnitude, errors[4] / magnitude])
     return float(error) if np.isfinite(error) else np.inf
 

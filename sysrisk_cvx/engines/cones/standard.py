@@ -20,7 +20,9 @@ class StandardForm:
     """
 
     def __init__(self, problem: cp.Problem, scaled: Sequence[cp.Variable]) -> None:
-        raw, self._chain, self._inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
+        raw, self._chain, self._inverse = problem.get_problem_data(
+            cp.CLARABEL, canon_backend=_backend(problem), solver_opts={}
+        )
         matrix, count = sparse.csr_array(raw["A"]), len(raw["c"])
         matrix.eliminate_zeros()
         quadratic = sparse.csr_array(raw.get("P", (count, count)))
@@ -80,6 +82,13 @@ class StandardForm:
     def _invert(self, x: Array, z: Array) -> Any:
         fake = SimpleNamespace(x=x, z=z, status="Solved", obj_val=0.0, solve_time=0, iterations=0)
         return self._chain.invert(fake, self._inverse)
+
+
+def _backend(problem: cp.Problem) -> str | None:
+    """Name the slower backend if a user's expression needs it; cvxpy would warn as it switches."""
+    shapes = ({side.shape for side in c.args if side.size > 1} for c in problem.constraints)
+    fast = problem._supports_cpp() and all(len(sides) <= 1 for sides in shapes)
+    return None if fast else cp.SCIPY_CANON_BACKEND
 
 
 def _cones(dims: Any) -> tuple[Cone, ...]:

@@ -6,12 +6,14 @@ import numpy as np
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.answer import Answer, Prices, Rows
 from sysrisk_cvx.engines.cones import Point, StandardForm
+from sysrisk_cvx.engines.conic.faint import resolve
 from sysrisk_cvx.engines.conic.program import Program
 from sysrisk_cvx.engines.conic.ties import exact_splits, has_price
 from sysrisk_cvx.engines.model import InjectModel
 from sysrisk_cvx.engines.scaling import Frame
 
 _RESOLUTION = 1e-10  # of a multiplier, relative to the price of capital
+_FAINT = 1e-6  # likewise; a scenario whose multipliers are all smaller is not resolved
 
 
 def read_answer(
@@ -32,7 +34,8 @@ def read_answer(
     shift = frame.unit * form.value_of(point, program._scaled["d"])
     budgets = snapped(frame.origin @ layout.membership + shift, *layout.budget_range, frame.unit)
     splits = frame.origin + frame.unit * form.value_of(point, program._scaled["y"])
-    injections = exact_splits(model, budgets, splits, acceptance)[model.states]
+    splits, exact = exact_splits(model, budgets, splits, acceptance)
+    injections = splits[model.states]
 
     mass = np.zeros(model.x.shape)
     mass[model.live] = form.multiplier(point, named["residual"])
@@ -43,12 +46,20 @@ def read_answer(
     pairs = zip(acceptance, model.conditions, strict=True)
     slopes = sum(-price * condition.slopes(model.x - injections) for price, condition in pairs)
     agree = np.abs(mass - p[:, None] * slopes) <= noise * np.sqrt(p.max())
-    densities = np.where(
-        agree, slopes, _per_probability(np.where(mass > noise * p.max(), mass, 0), p)
-    )
+    faint = _FAINT * min(1, 100 * p.max()) * form.cost_size / frame.unit
+    unresolved = (p > 0) & (np.maximum(mass, p[:, None] * slopes).max(axis=1) < faint)
+    resolved = _per_probability(np.where(mass > noise * p.max(), mass, 0), p)
+    densities = np.where(agree | unresolved[:, None], slopes, resolved)
 
     shared = form.multiplier(point, named["budget"])
     shared = _per_probability(shared, model.state_weights)[model.states]
+    if layout.states is None and layout.constraints is None:  # each scenario stands for itself
+        counted = np.flatnonzero(unresolved & densities.any(axis=1))
+        if counted.size and not exact and len(acceptance) == 1:
+            rows, best, steepness = resolve(model, counted, budgets, injections, frame.unit)
+            injections[rows], densities[rows] = best, -acceptance[0] * steepness
+        unresolved = unresolved[:, None] & (p[:, None] * np.abs(shared) < faint)
+        shared = np.where(unresolved, _marginal_densities(model, injections, densities), shared)
     tables = Rows(injections, densities, _budget_densities(model, shared, densities, noise))
     return Answer(
         budgets=budgets,
@@ -74,7 +85,7 @@ def read_prices(
     """Return the change in risk per unit of each limit; below `noise` a price is 0."""
 
     def total(name: str, axis: int | None = None) -> Array:
-        return np.sum(form.multiplier(point, named[name]), axis=axis)
+        return np.asarray(form.multiplier(point, named[name]).sum(axis=axis))
 
     sides = np.zeros((2, len(model.layout.lower)))
     for prices, name in zip(sides, ("lower", "upper"), strict=True):
@@ -90,6 +101,12 @@ def snapped(values: Array, lower: Array, upper: Array, unit: float) -> Array:
     """Put values that are at a limit, but for the solver's last digits, exactly on it."""
     values = np.where(values - lower < 1e-11 * unit, lower, values)
     return np.where(upper - values < 1e-11 * unit, upper, values)
+
+
+def _marginal_densities(model: InjectModel, injections: Array, densities: Array) -> Array:
+    """Return ν from ξ: the use of one more unit to the member who can still take it."""
+    open_to = np.where(injections < model.layout.upper, densities, 0)
+    return np.column_stack([open_to[:, group].max(axis=1) for group in model.layout.groups])
 
 
 def _budget_densities(model: InjectModel, shared: Array, densities: Array, noise: float) -> Array:

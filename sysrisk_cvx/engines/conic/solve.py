@@ -53,6 +53,7 @@ def solve_inject(model: InjectModel, solver: str | None) -> tuple[Answer, Audit]
 def solved_program(model: InjectModel, solver: str | None = None) -> Solved:
     """Return the certified answer together with its program, whose optimal faces are of use."""
     frame = rough_frame(model)
+    diagnosis.require_curvature(model, frame.origin, frame.unit)
 
     def run(attempt: Attempt) -> Solved:
         nonlocal model, frame
@@ -60,7 +61,7 @@ def solved_program(model: InjectModel, solver: str | None = None) -> Solved:
             program = inject_program(model, frame)
             form = StandardForm(program.problem, list(program._scaled.values()))
             point = attempt.solve(form.data)
-            _explain_failure(model, program, form, point)
+            _explain_failure(model, frame, program, form, point)
             point, error = polish(form.data, point)
             if not error <= _ACCURATE:
                 frame = _better_frame(model, frame, program, form, point)
@@ -133,12 +134,13 @@ def _break_ties(
 
 
 def _explain_failure(
-    model: InjectModel, program: Program, form: StandardForm, point: Point
+    model: InjectModel, frame: Frame, program: Program, form: StandardForm, point: Point
 ) -> None:
     if point.status == "unbounded":
-        direction = form.value_of(point, program._scaled["d"])
-        if np.isfinite(direction).all() and direction.any():
-            raise diagnosis.unbounded(model, direction)
+        budgets, splits = (form.value_of(point, program._scaled[name]) for name in "dy")
+        moves = np.isfinite(splits).all() and budgets.any()
+        if moves and diagnosis.recedes(model, frame, splits):
+            raise diagnosis.unbounded(model, budgets)
     if point.status == "infeasible" and (model.layout.constraints or callable(model.layout.cost)):
         limits = limits_of(program.constraints)
         if error := diagnosis.conflict(program.problem, limits, list(program._scaled.values())):

@@ -60,18 +60,21 @@ def has_price(constraint: cp.Constraint) -> bool:
     return isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality)
 
 
-def exact_splits(model: InjectModel, budgets: Array, splits: Array, prices: Array) -> Array:
-    """Replace the solver's splits where a formula gives them.
+def exact_splits(
+    model: InjectModel, budgets: Array, splits: Array, prices: Array
+) -> tuple[Array, bool]:
+    """Replace the solver's splits where a formula gives them, and tell whether it gave all.
 
     A solver cannot resolve a scenario whose weight in the optimum is 1e-15; a formula can.
     """
     layout = model.layout
     if layout.deterministic:
-        return budgets[layout.group_of][None, :]
+        return budgets[layout.group_of][None, :], True
     if layout.states is not None or layout.constraints is not None:
-        return np.clip(splits, layout.lower, layout.upper)
+        return np.clip(splits, layout.lower, layout.upper), False
     splits, nearest = np.clip(splits, layout.lower, layout.upper), model.nearest_splits(budgets)
     first, *others = model.conditions
+    complete = True
     pressed = not others and prices[0] < 0 and first.risk.strictly_increasing
     for budget, group in zip(budgets, layout.groups, strict=True):
         if model.symmetric(group):
@@ -80,7 +83,9 @@ def exact_splits(model: InjectModel, budgets: Array, splits: Array, prices: Arra
             limits = layout.lower[group], layout.upper[group]
             wanted = model.x[:, group] - line.offset
             splits[:, group] = water_fill(wanted, budget, *limits, line.rate)[0]
-    return np.where(model.p[:, None] > 0, splits, nearest)
+        else:
+            complete = False
+    return np.where(model.p[:, None] > 0, splits, nearest), complete
 
 
 def _split_is_known(model: InjectModel) -> bool:
