@@ -1,4 +1,4 @@
-"""The two systemic risk measures, and the choice of engine."""
+"""The two systemic risk measures."""
 
 import warnings
 from abc import ABC, abstractmethod
@@ -16,7 +16,7 @@ from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation import AllocationSet, Deterministic
 from sysrisk_cvx.block import Block
 from sysrisk_cvx.checks import Array
-from sysrisk_cvx.engines import conic, diagnosis, direct
+from sysrisk_cvx.engines import choice, conic, direct
 from sysrisk_cvx.engines.answer import Rows
 from sysrisk_cvx.engines.certificate import Certificate
 from sysrisk_cvx.engines.cones import attempts
@@ -50,7 +50,8 @@ class Measure(Block, ABC):
         method : {"auto", "conic", "decomposition"}
             The engine. Both give the same result; ``"auto"`` takes the faster.
         solver : str, optional
-            An installed cvxpy solver for the conic engine, which ``"auto"`` then takes.
+            An installed cvxpy solver for the conic engine, which ``"auto"`` then takes. With
+            ``"decomposition"`` it serves only if the solve has to be retried as one program.
 
         Raises
         ------
@@ -134,6 +135,7 @@ class FirstAggregate(Measure):
         certificate = Certificate(0.0, 0.0, "direct", "NumPy")
         if method == "conic":
             _require_convex(model, self.aggregation, self.acceptance.measure, "method='conic'")
+            choice.require_memory(model)
             certificate = conic.certify_aggregate(model, evaluation.risk, solver)
         penalty = evaluation.exposures.sum() - evaluation.risk
         _warn(evaluation.caveat)
@@ -207,8 +209,7 @@ class FirstInject(Measure):
 
     def _solve(self, scenarios: ScenariosLike, method: str, solver: str | None) -> Result:
         model = self.bind(scenarios)
-        diagnosis.require_reachable(model)
-        answer, checked = conic.solve_inject(model, solver)
+        answer, checked = choice.solve_inject(model, method, solver)
         _warn(checked.caveat)
         return Result(
             model.scenarios,

@@ -21,6 +21,14 @@ class Balance(NamedTuple):
     rate: Array
 
 
+class Hinges(NamedTuple):
+    """Σ_i base_i x_i + Σ_ki jumps_ki (x_i - kinks_ki)⁺: a separable, piecewise-linear Λ."""
+
+    base: Array
+    kinks: Array
+    jumps: Array
+
+
 class Aggregation(Block, ABC):
     """Base of the aggregations Λ. Calling one on a table gives the system loss of each row.
 
@@ -118,6 +126,10 @@ class Aggregation(Block, ABC):
         """Return the line of the only best splits among these institutions, if there is one."""
         return None
 
+    def hinges(self) -> Hinges | None:
+        """Return Λ as a sum of hinges, if it is one. Engines then split budgets by a formula."""
+        return None
+
     def penalty_weights(self, count: int) -> Array:
         """Return the default shares γ of a first-aggregate measure's penalty."""
         return np.full(count, 1 / count)
@@ -207,6 +219,16 @@ class Combination(Aggregation):
 
     def balance(self, members: Indices) -> Balance | None:
         return self.terms[0][1].balance(members) if len(self.terms) == 1 else None
+
+    def hinges(self) -> Hinges | None:
+        parts = [(c, hinges) for c, term in self.terms if (hinges := term.hinges()) is not None]
+        if len(parts) < len(self.terms):
+            return None
+        return Hinges(
+            np.sum([c * part.base for c, part in parts], axis=0),
+            np.vstack([part.kinks for _, part in parts]),
+            np.vstack([c * part.jumps for c, part in parts]),
+        )
 
     def penalty_weights(self, count: int) -> Array:
         if len(self.terms) == 1:

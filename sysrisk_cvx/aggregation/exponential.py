@@ -48,6 +48,10 @@ class Exponential(Aggregation):
     def subgradient(self, x: Array) -> Array:
         return np.exp(x * self.alpha) * (self.weights * self.alpha)
 
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        terms = np.exp(x * self.alpha)
+        return terms @ self.weights, terms * (self.weights * self.alpha)
+
     def form(self, z: cp.Expression, unit: float, scale: Array) -> Form:
         exponent = cp.multiply(rows_of(self.alpha * unit, z.shape[0]), z)
         return Form(cp.sum(cp.exp(exponent + np.log(self.weights / scale[:, None])), axis=1))

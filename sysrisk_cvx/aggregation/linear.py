@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import cvxpy as cp
 import numpy as np
 
-from sysrisk_cvx.aggregation.base import Aggregation
+from sysrisk_cvx.aggregation.base import Aggregation, Hinges
 from sysrisk_cvx.block import Form, rows_of
 from sysrisk_cvx.checks import Array, Indices
 
@@ -49,6 +49,10 @@ class Sum(_SeparableLinear):
     def subgradient(self, x: Array) -> Array:
         return rows_of(self.weights, len(x))
 
+    def hinges(self) -> Hinges:
+        none = np.zeros((0, len(self.weights)))
+        return Hinges(self.weights, none, none)
+
     def form(self, z: cp.Expression, unit: float, scale: Array) -> Form:
         return Form(cp.multiply(unit / scale, z @ self.weights))
 
@@ -84,6 +88,9 @@ class Shortfall(_SeparableLinear):
 
     def subgradient(self, x: Array) -> Array:
         return (x > self.threshold) * self.weights
+
+    def hinges(self) -> Hinges:
+        return Hinges(0 * self.weights, self.threshold[None, :], self.weights[None, :])
 
     def form(self, z: cp.Expression, unit: float, scale: Array) -> Form:
         excess = cp.pos(z - rows_of(self.threshold / unit, z.shape[0]))
@@ -142,6 +149,10 @@ class GainLoss(_SeparableLinear):
 
     def subgradient(self, x: Array) -> Array:
         return (x > 0) * self.loss_weight + (x <= -self.gain_threshold) * self.gain_weight
+
+    def hinges(self) -> Hinges | None:
+        jumps = (self.loss_weight - self.gain_weight)[None, :]
+        return Hinges(self.gain_weight, 0 * jumps, jumps) if self.convex else None
 
     def form(self, z: cp.Expression, unit: float, scale: Array) -> Form:
         total = z @ self.gain_weight + cp.pos(z) @ (self.loss_weight - self.gain_weight)

@@ -57,6 +57,17 @@ class Quadratic(Aggregation):
         alpha, losses = self.systemic_weight, np.maximum(x, 0)
         return 1 + (1 - alpha) * losses + (x > 0) * (alpha * row_sums(losses))[:, None]
 
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        alpha, losing = self.systemic_weight, (x > 0).astype(float)
+        losses = x * losing
+        joint = row_sums(losses)
+        values, slopes = row_sums(x) + alpha / 2 * joint**2, losing * (alpha * joint)[:, None]
+        if alpha != 1:
+            values += (1 - alpha) / 2 * np.einsum("si,si->s", losses, losses)
+            slopes += (1 - alpha) * losses
+        slopes += 1
+        return values, slopes
+
     def form(self, z: cp.Expression, unit: float, scale: Array) -> Form:
         alpha, losses = self.systemic_weight, cp.pos(z)
         total = cp.multiply(unit / scale, cp.sum(z, axis=1))

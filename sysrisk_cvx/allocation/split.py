@@ -6,31 +6,67 @@ from sysrisk_cvx.checks import Array
 
 
 def water_fill(
-    wanted: Array, budget: float, lower: Array, upper: Array, rate: Array | None = None
+    wanted: Array, budget: float | Array, lower: Array, upper: Array, rate: Array | None = None
 ) -> tuple[Array, Array]:
     """Return ``clip(wanted - rate · level, lower, upper)`` and the level that spends the budget.
 
-    `wanted` has a row a scenario, and each row gets its own level. With the default rate of 1 the
-    result is the nearest admissible split. Its residual is majorised by that of every other split,
-    so it also minimises every convex function that treats the members alike.
+    `wanted` has a row a scenario, and each row gets its own level; the budget and the limits may
+    also differ by row. With the default rate of 1 the result is the nearest admissible split. Its
+    residual is majorised by that of every other split, so it also minimises every convex function
+    that treats the members alike.
     """
-    rate = np.ones(wanted.shape[1]) if rate is None else rate
-    ones = np.ones(wanted.shape[1])
+    count = wanted.shape[1]
+    ones, uncapped = np.ones(count), bool(np.isinf(upper).all())
+    if rate is None and uncapped and np.isfinite(lower).all():
+        # The level is the largest of those at which the k neediest members share the budget.
+        needs = np.sort(wanted - lower, axis=1)
+        sharing = np.arange(count, 0, -1.0)[:, None]
+        level = ((np.triu(ones * ones[:, None]) @ needs.T - (budget - lower @ ones)) / sharing).max(
+            0
+        )
+        return np.maximum(wanted - level[:, None], lower), level
+
+    rate = ones if rate is None else rate
     level = (wanted @ ones - budget) / rate.sum()
-    if np.all(np.isinf(lower) & np.isinf(upper)):
+    if uncapped and np.isinf(lower).all():
         return wanted - level[:, None] * rate, level
 
     # Pin the members on the side whose limits are broken by more: they stay pinned in the
     # solution (Bitran and Hax, 1981), so every round settles at least one member of each row.
-    split = np.empty_like(wanted)
+    split, budget = np.empty(wanted.shape), np.broadcast_to(budget, len(wanted))
     rows, free, held = np.arange(len(wanted)), np.ones(wanted.shape, dtype=bool), wanted
     while rows.size:
         trial = held - level[rows, None] * (free * rate)
-        split[rows] = clipped = np.clip(trial, lower, upper)
+        limits = (limit[rows] if limit.ndim > 1 else limit for limit in (lower, upper))
+        split[rows] = clipped = np.clip(trial, *limits)
         push = clipped - trial
         pinned = free & (push * np.sign(push @ ones)[:, None] > 0)
         free &= ~pinned
         going = pinned.any(axis=1) & free.any(axis=1)
         rows, free, held = rows[going], free[going], np.where(pinned, clipped, held)[going]
-        level[rows] = (held @ ones - budget) / (free @ rate)
+        level[rows] = (held @ ones - budget[rows]) / (free @ rate)
     return split, level
+
+
+def fill_by_slope(
+    losses: Array, budget: float | Array, lower: Array, upper: Array, kinks: Array, slopes: Array
+) -> tuple[Array, Array]:
+    """Return the best split for a sum of piecewise-linear functions, and the budget's price.
+
+    Member i has the rising `kinks[:, i]`, with `slopes[:, i]` before, between and after them.
+    Capital goes where it saves most; among equally good splits the result is the nearest one.
+    """
+    prices, members = np.unique(slopes), np.arange(losses.shape[1])
+    edges = np.vstack([np.full(len(members), -np.inf), kinks, np.full(len(members), np.inf)])
+    # At each price, the least and the largest residual loss that a member is content with.
+    least = edges[(slopes < prices[:, None, None]).sum(axis=1), members]
+    most = edges[(slopes <= prices[:, None, None]).sum(axis=1), members]
+
+    ones = np.ones(len(members))
+    low, high = np.zeros(len(losses), dtype=np.intp), np.full(len(losses), len(prices) - 1)
+    for _ in range(len(prices).bit_length()):  # the highest price at which demand exceeds supply
+        middle = (low + high + 1) // 2
+        short = np.clip(losses - least[middle], lower, upper) @ ones > budget
+        low, high = np.where(short, middle, low), np.where(short, high, np.maximum(middle - 1, low))
+    limits = (np.clip(losses - side[low], lower, upper) for side in (most, least))
+    return water_fill(losses, budget, *limits)[0], prices[low]

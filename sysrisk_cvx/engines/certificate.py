@@ -10,6 +10,7 @@ from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.answer import Answer
 from sysrisk_cvx.engines.cones import StandardForm, clarabel_solve
 from sysrisk_cvx.engines.model import InjectModel
+from sysrisk_cvx.errors import NumericalError
 
 #: The largest gap and violation with which an answer is returned.
 TOLERANCE = 1e-6
@@ -101,6 +102,13 @@ def audit(model: InjectModel, answer: Answer) -> Audit:
     )
     certificate = Certificate(float(gap), float(violation), answer.method, answer.solver)
     return Audit(risk, allocation, exposure, certificate, next(filter(None, caveats), None))
+
+
+def require_passed(certificate: Certificate) -> Certificate:
+    """Raise unless the certificate passes."""
+    if not certificate.passed:
+        raise NumericalError(f"gap {certificate.gap:.0e}, violation {certificate.violation:.0e}")
+    return certificate
 
 
 def price_level(model: InjectModel, budgets: Array, unit: float) -> float:

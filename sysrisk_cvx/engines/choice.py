@@ -1,0 +1,82 @@
+"""The choice between the engines, and the retry from one to the other."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from sysrisk_cvx.engines import conic, decomposition, diagnosis
+from sysrisk_cvx.engines.answer import Answer
+from sysrisk_cvx.engines.certificate import Audit
+from sysrisk_cvx.engines.model import InjectModel, Table
+from sysrisk_cvx.errors import InputError, NumericalError
+
+#: The memory of a conic solve, for each entry of the table and each condition.
+CONIC_BYTES = 6_000
+#: Up to this many entries, a conic solve is the faster one.
+SMALL = 400
+
+
+def solve_inject(model: InjectModel, method: str, solver: str | None) -> tuple[Answer, Audit]:
+    """Return the certified answer of a first-inject model, from the engine that suits it."""
+    if method == "conic":
+        require_memory(model, len(model.conditions))
+        diagnosis.require_reachable(model)
+        return conic.solve_inject(model, solver)
+
+    obstacle, fits = decomposition.obstacle(model), _fits(model, len(model.conditions))
+    if obstacle and not fits:
+        raise InputError(
+            f"This model needs the conic engine, since {obstacle}, and {_need(model)}. "
+            "Use fewer scenarios, or state the limits with lower= and upper=."
+        )
+    diagnosis.require_reachable(model)
+    rows, columns = model.scenarios.shape
+    direct = method == "auto" and (
+        rows * columns <= SMALL or not decomposition.is_vectorised(model)
+    )
+    engines = [lambda: conic.solve_inject(model, solver)] if fits else []
+    if not obstacle:
+        engines.insert(len(engines) if direct else 0, lambda: decomposition.solve_inject(model))
+    failures = []
+    for engine in engines:
+        try:
+            return engine()
+        except NumericalError as error:
+            failures.append(str(error))
+    raise NumericalError(" ".join(failures))
+
+
+def require_memory(table: Table, conditions: int = 1) -> None:
+    """Refuse a conic solve that would not fit in memory."""
+    if not _fits(table, conditions):
+        raise InputError(
+            f"The table is too large for the conic engine: {_need(table, conditions)}. "
+            "Leave out method and solver, or use method='decomposition'."
+        )
+
+
+def available_memory() -> float:
+    """Return the bytes that this process may use: the machine's, or its container's if less."""
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits, default=16e9)
+
+
+def _bytes(table: Table, conditions: int) -> float:
+    rows, columns = table.scenarios.shape
+    return CONIC_BYTES * rows * (columns + conditions)
+
+
+def _fits(table: Table, conditions: int) -> bool:
+    return _bytes(table, conditions) <= available_memory()
+
+
+def _need(table: Table, conditions: int = 1) -> str:
+    rows, columns = table.scenarios.shape
+    return (
+        f"a conic program of {rows:,} × {columns} losses takes about "
+        f"{_bytes(table, conditions) / 1e9:,.0f} GB, of {available_memory() / 1e9:,.0f} GB here"
+    )

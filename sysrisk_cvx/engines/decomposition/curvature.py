@@ -1,0 +1,83 @@
+"""Second derivatives of a condition, by differences on the scenarios that matter most."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.engines.decomposition.oracle import Oracle
+from sysrisk_cvx.engines.decomposition.space import sample_rows
+
+
+class Curvature(NamedTuple):
+    """A matrix of second derivatives, and whether every scenario went into it."""
+
+    matrix: Array
+    complete: bool
+
+
+def curvature(oracle: Oracle, point: Array, mass: Array, steepness: Array, wide: bool) -> Curvature:
+    """Return the curvature of ρ(L(point)), where `mass` weighs the scenarios.
+
+    With `wide`, kinks count as the curvature that they add up to over a fifth of a spread.
+    Otherwise they are left out, and the result is the curvature of the smooth part alone.
+    """
+    model, space = oracle.model, oracle.space
+    aggregation, risk = model.aggregation, model.risk
+    bent_rows = wide or not aggregation.piecewise_linear
+    bent_risk = not risk.linear and (wide or not risk.piecewise_linear)
+    matrix = np.zeros((space.size, space.size))
+    if not (bent_rows or bent_risk) or not mass.any():
+        return Curvature(matrix, True)
+
+    importance = mass * steepness
+    importance = mass / mass.sum() + importance / (importance.sum() or 1)
+    weights = importance + model.p if bent_risk else importance
+    rows, factors = sample_rows(weights, min((100 if wide else 300) * space.size + 500, 10_000))
+    complete = bool(np.all(factors == 1))
+    x, mass = model.take(rows), mass[rows] * factors
+    here = oracle.respond(x, rows, point)
+
+    steps = (
+        (0.2 if wide else 1e-6 if oracle.recourse.vectorised else 1e-4)
+        * space.spreads
+        / oracle.bend
+    )
+    if bent_rows:
+        for j in range(space.width):  # a scenario feels one state only, so all move at once
+            moved = np.arange(space.size) % space.width == j
+            sides = []
+            for sign in (1, -1):
+                probe = space.clip(point + sign * steps * moved)
+                way = np.reshape(space.amounts(point - probe, rows)[..., j], (-1, 1))
+                sides.append((oracle.respond(x, rows, probe).nu - here.nu, way))
+            change = _across(*sides) if wide else _beside(*sides)
+            columns = space.totals(mass[None, :], change, rows).reshape(space.count, -1)
+            for k, column in enumerate(columns):
+                matrix[k * space.width : (k + 1) * space.width, k * space.width + j] = column
+    if bent_risk and (risk.law_invariant or complete):
+        p = model.p[rows] * factors / (model.p[rows] @ factors)
+        slopes = np.zeros((len(rows), space.size))
+        np.put_along_axis(slopes, space.columns(rows), here.nu, axis=1)
+        for j, step in enumerate(steps):
+            more, less = (risk.density(here.system + s * slopes[:, j], p) for s in (step, -step))
+            matrix[:, j] += (p * (more - less)) @ slopes / (2 * step)
+    return Curvature(_convex_part(np.nan_to_num(matrix), np.sqrt(space.spreads)), complete)
+
+
+def _across(up: tuple[Array, Array], down: tuple[Array, Array]) -> Array:
+    way = up[1] - down[1]
+    return (up[0] - down[0]) / np.where(way != 0, way, np.inf)
+
+
+def _beside(up: tuple[Array, Array], down: tuple[Array, Array]) -> Array:
+    """Return each row's gentler one-sided difference: a kink lies on one side at most."""
+    first, second = (change / np.where(way != 0, way, np.nan) for change, way in (up, down))
+    sizes = [np.nan_to_num(np.einsum("si,si->s", s, s), nan=np.inf) for s in (first, second)]
+    return np.nan_to_num(np.where((sizes[0] <= sizes[1])[:, None], first, second))
+
+
+def _convex_part(matrix: Array, scales: Array) -> Array:
+    sizes = np.outer(scales, scales)
+    values, vectors = np.linalg.eigh((matrix + matrix.T) * sizes / 2)
+    return (vectors * np.maximum(values, 0)) @ vectors.T / sizes

@@ -1,0 +1,216 @@
+"""The master program: the least cost within the user's limits and the conditions' models."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx.engines.cones import ConeData, Point
+from sysrisk_cvx.engines.decomposition.bundle import Bundle, Leads
+from sysrisk_cvx.engines.decomposition.oracle import View
+from sysrisk_cvx.engines.decomposition.space import Limits
+
+
+class Places(NamedTuple):
+    """The rows of one bundle's views, tangents and edges."""
+
+    views: Indices
+    pieces: Indices
+    edges: list[Indices]
+
+
+class Memory(NamedTuple):
+    """What a solution used of a bundle, and the weight that it gave to each scenario."""
+
+    views: list[View]
+    leads: Leads
+    mass: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Master:
+    """The program in the move from an anchor, magnified so that a move of `zoom` spreads is 1.
+
+    Its first columns are those of the limits' program, whose x is `anchor` at the centre.
+    """
+
+    limits: Limits
+    bundles: Sequence[Bundle]
+    anchor: Array
+    zoom: float
+    data: ConeData
+    own_rows: Indices
+    places: list[Places]
+    row_sizes: Array
+    prox: Array
+
+    def anchor_at(self, x: Array) -> Array:
+        """Return the x of the limits' program."""
+        return self.anchor + self.zoom * x[: len(self.anchor)]
+
+    def point_at(self, x: Array) -> Array:
+        """Return the point, with amounts that are at a limit exactly on it."""
+        space = self.limits.space
+        point = self.bundles[0].centre + self.zoom * space.spreads * x[self.limits.columns]
+        near = 1e-9 * self.zoom * space.spreads
+        point = np.where(point - space.lower < near, space.lower, point)
+        return np.where(space.upper - point < near, space.upper, point)
+
+    def multipliers(self, z: Array, rows: Indices) -> Array:
+        """Return the multipliers of some of the bundles' rows, in cost per unit of system loss."""
+        return np.maximum(z[rows], 0) * self.limits.form.cost_size / self.row_sizes[rows]
+
+    def pressures(self, z: Array) -> Array:
+        """Return the multiplier of each condition."""
+        return np.array([self.multipliers(z, places.views).sum() for places in self.places])
+
+    def memory(self, number: int, z: Array) -> Memory:
+        """Return what is worth keeping of a bundle when the centre moves."""
+        bundle, places = self.bundles[number], self.places[number]
+        views, pieces = self.multipliers(z, places.views), self.multipliers(z, places.pieces)
+        mass = np.sum([w * view.mass for w, view in zip(views, bundle.views, strict=False)], axis=0)
+        used = [bundle.views[j] for j in np.flatnonzero(views > 1e-8 * views.sum())]
+        # The bundle may have grown since this program was built.
+        pieces = np.append(pieces, np.zeros(len(bundle.pieces.owner) - len(pieces)))
+        totals = np.bincount(bundle.pieces.owner, pieces, len(bundle.rows))
+        shifted = np.abs(totals - mass[bundle.rows]) > 1e-8 * views.sum()
+        mass[bundle.rows] = np.where(shifted, totals, mass[bundle.rows])
+        mass[bundle.rows[shifted & (totals < 1e-8 * views.sum())]] = 0
+        keeps = len(used) > 1 or bundle.oracle.model.risk.piecewise_linear
+        return Memory(
+            used if keeps and not bundle.tails else [], bundle.leads(pieces, shifted), mass
+        )
+
+    def limits_point(self, z: Array) -> Point:
+        """Return the centre and the multipliers as a point of the limits' program."""
+        return Point(self.anchor, z[self.own_rows] / self.row_sizes[self.own_rows])
+
+    def dual_value(self, z: Array) -> tuple[float, float]:
+        """Return the lower bound on the cost that z gives, and how far its residual could mislead.
+
+        The bound is the Lagrangian at the centre, which has no slope there but for the residual.
+        """
+        form, anchor = self.limits.form, self.anchor
+        slope = form.data.c + form.data.P @ anchor
+        cost = form.dual_value(Point(anchor, 0 * form.data.b))[0] + form.cost_size * (
+            slope @ anchor
+        )
+        residual = np.abs(self.data.c + self.data.A.T @ z).sum()
+        return cost - form.cost_size * self.zoom * (self.data.b @ z), form.cost_size * residual
+
+
+class _Rows:
+    """Collects the inequalities ``A x <= b`` of the bundles, and the variables that they add."""
+
+    def __init__(self, rows: int, columns: int) -> None:
+        self.next_row, self.next_column = rows, columns
+        self.entries: list[tuple[Any, ...]] = []
+        self.bounds: list[Array] = []
+
+    def variables(self, count: int) -> Indices:
+        self.next_column += count
+        return np.arange(self.next_column - count, self.next_column)
+
+    def rows(self, bounds: Array) -> Indices:
+        self.bounds.append(bounds)
+        self.next_row += len(bounds)
+        return np.arange(self.next_row - len(bounds), self.next_row)
+
+    def put(self, rows: Any, columns: Any, values: Any) -> None:
+        self.entries.append(tuple(a.ravel() for a in np.broadcast_arrays(rows, columns, values)))
+
+
+def assemble(
+    limits: Limits, bundles: Sequence[Bundle], anchor: Array, zoom: float, curvature: Array
+) -> Master:
+    """Return the master program, with ``½ moveᵀ curvature move`` added to the cost."""
+    form, spreads = limits.form, limits.space.spreads
+    own, linear = form.data, form.data.linear
+    if own.cones:  # a curved cone cannot be magnified much
+        zoom = max(zoom, 1e-3)
+    added = _Rows(linear, len(anchor))
+    places = [_add_bundle(added, bundle, limits) for bundle in bundles]
+    own_rows = np.arange(len(own.b))
+    own_rows[linear:] += added.next_row - linear
+    entries = own.A.tocoo()
+    added.put(own_rows[entries.row], entries.col, entries.data)
+
+    rows, columns, values = map(np.concatenate, zip(*added.entries, strict=True))
+    room = own.b - own.A @ anchor
+    b = np.concatenate([room[:linear], *added.bounds, room[linear:]]) / zoom
+    sizes = np.zeros(len(b))
+    np.maximum.at(sizes, rows, np.abs(values))
+    sizes = np.maximum(sizes, 1e-3 * b)  # a remote limit
+    sizes[own_rows[linear:]] = 1
+    sizes[sizes == 0] = 1
+    kept, count = values != 0, added.next_column
+    matrix = sparse.csr_array(
+        (values[kept] / sizes[rows[kept]], (rows[kept], columns[kept])), (len(b), count)
+    )
+
+    prox = curvature * np.outer(spreads, spreads) * (zoom / form.cost_size)
+    quadratic = embedded(prox, limits.columns, count)
+    if own.P.nnz:
+        quadratic += embedded(zoom * own.P.toarray(), np.arange(len(anchor)), count)
+    c = np.append(own.c + own.P @ anchor, np.zeros(count - len(anchor)))
+    data = ConeData(quadratic, c, matrix, b / sizes, own.zero, added.next_row - own.zero, own.cones)
+    return Master(limits, bundles, anchor, zoom, data, own_rows, places, sizes, prox)
+
+
+def embedded(block: Array, columns: Indices, count: int) -> sparse.csr_array:
+    """Return the square matrix that holds `block` in these rows and columns."""
+    first, second = np.nonzero(block)
+    return sparse.csr_array(
+        (block[first, second], (columns[first], columns[second])), (count, count)
+    )
+
+
+def _add_bundle(added: _Rows, bundle: Bundle, limits: Limits) -> Places:
+    """Add a bundle's model. A core row's loss is its tangent at the centre plus a `lift`."""
+    space, pieces, core = limits.space, bundle.pieces, bundle.rows
+    spreads = space.spreads[: space.width]
+    columns, first = limits.columns[space.columns(core)], pieces.nu[bundle.first_pieces]
+    units = np.zeros(len(core))
+    np.maximum.at(units, pieces.owner, pieces.nu @ spreads)
+    typical = float(np.median(units[units > 0])) if units.any() else 1.0
+    units[units == 0] = typical
+
+    lifts = added.variables(len(core))
+    tangents = added.rows(-pieces.gap)
+    added.put(tangents[:, None], columns[pieces.owner], (first[pieces.owner] - pieces.nu) * spreads)
+    added.put(tangents, lifts[pieces.owner], -units[pieces.owner])
+
+    # What a tail holds in the core is taken out of the view, and comes back by its own formula.
+    masses = np.array([view.mass[core] for view in bundle.views])
+    slopes, excesses = bundle.survey.slopes.copy(), bundle.excesses.copy()
+    for edge in bundle.edges:
+        held = edge.masses[:-1]
+        masses[0, edge.members] -= held
+        slopes[0] -= space.totals(held[None, :], first[edge.members], core[edge.members])[0]
+        excesses[0] -= edge.masses @ edge.heights
+    masses[masses < 1e-14 * bundle.views[0].mass[core]] = 0
+    slopes[np.abs(slopes) < 1e-14 * bundle.survey.slopes] = 0
+    views = added.rows(-excesses)
+    added.put(views[:, None], limits.columns, -slopes * space.spreads)
+    added.put(views[:, None], lifts, masses * units)
+
+    edges = []
+    for members, heights, held, caps in bundle.edges:
+        used = np.flatnonzero(caps > 0)
+        if not held.any():
+            edges.append(used[:0])
+            continue
+        level, above = added.variables(1), added.variables(len(used))
+        added.put(views[0], level, held.sum() * typical)
+        added.put(views[0], above, caps[used] * typical)
+        added.put(added.rows(np.zeros(len(used))), above, -1.0)
+        rows = added.rows(-heights[used])
+        added.put(rows, level, -typical)
+        added.put(rows, above, -typical)
+        edges.append(rows[: len(members)])
+        added.put(edges[-1][:, None], columns[members], -first[members] * spreads)
+        added.put(edges[-1], lifts[members], units[members])
+    return Places(views, tangents, edges)

@@ -1,0 +1,133 @@
+"""Splits that no formula gives, from small conic programs over blocks of scenarios."""
+
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from sysrisk_cvx.aggregation import Aggregation
+from sysrisk_cvx.allocation.layout import Layout
+from sysrisk_cvx.allocation.split import water_fill
+from sysrisk_cvx.block import rows_of
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.engines.cones import (
+    Point,
+    StandardForm,
+    Target,
+    attempts,
+    polish,
+    settle_primal,
+)
+from sysrisk_cvx.errors import NumericalError
+
+_BLOCK_ENTRIES = 2_000
+_ACCURATE = 1e-7
+
+
+class _Block(NamedTuple):
+    """Splits Y = nearest + unit · move of some rows, and their system losses over `sizes`."""
+
+    around: Array
+    sizes: Array
+    move: cp.Variable
+    scaled: list[cp.Variable]
+    system: cp.Expression
+    constraints: list[cp.Constraint]
+
+
+def nearest_residuals(layout: Layout, x: Array, budgets: Array) -> Array:
+    """Return X - Y for the admissible split Y that is nearest to X."""
+    z = x - budgets[..., layout.group_of]
+    for g in np.flatnonzero(layout.sizes > 1):
+        group = layout.groups[g]
+        limits = layout.lower[group], layout.upper[group]
+        z[:, group] = x[:, group] - water_fill(x[:, group], budgets[..., g], *limits)[0]
+    return z
+
+
+def best_splits(
+    aggregation: Aggregation,
+    layout: Layout,
+    unit: float,
+    x: Array,
+    budgets: Array,
+    nearest: bool = False,
+) -> tuple[Array, Array, Array]:
+    """Return the residuals of the best splits, with the slopes ξ and ν of the system loss.
+
+    With `nearest`, a tie goes to the split that is nearest to the losses.
+    """
+    parts = []
+    for rows in _blocks(x):
+        block = _block(aggregation, layout, unit, x[rows], _by_row(budgets, x)[rows])
+        form, point = _solved(cp.sum(block.system), block)
+        xi, nu = (
+            form.multiplier(point, c) * block.sizes[:, None] / unit for c in block.constraints[:2]
+        )
+        if nearest:
+            columns = form.columns(block.move).ravel()
+            target = Target(columns, block.around.ravel() / unit, np.ones(len(columns)))
+            point = settle_primal(form.data, point, [target], 1)
+        z = block.around - unit * form.value_of(point, block.move)
+        parts.append((_within_limits(layout, x[rows], z), np.maximum(xi, 0), nu))
+    z, xi, nu = map(np.vstack, zip(*parts, strict=True))
+    alone = np.flatnonzero(layout.sizes == 1)  # their limits are the master's concern
+    nu[:, alone] = xi[:, [layout.groups[g][0] for g in alone]]
+    return z, xi, nu
+
+
+def nearest_below(
+    aggregation: Aggregation, layout: Layout, unit: float, x: Array, budgets: Array, most: float
+) -> Array:
+    """Return the residuals of the nearest splits whose system loss is at most `most`."""
+    parts = []
+    for rows in _blocks(x):
+        block = _block(aggregation, layout, unit, x[rows], budgets)
+        block.constraints.append(block.system <= most / block.sizes)
+        form, point = _solved(cp.sum_squares(block.move - block.around / unit), block)
+        z = block.around - unit * form.value_of(point, block.move)
+        parts.append(_within_limits(layout, x[rows], z))
+    return np.vstack(parts)
+
+
+def _blocks(x: Array) -> list[slice]:
+    step = max(1, _BLOCK_ENTRIES // x.shape[1])
+    return [slice(start, start + step) for start in range(0, len(x), step)]
+
+
+def _by_row(budgets: Array, x: Array) -> Array:
+    return np.broadcast_to(budgets, (len(x), budgets.shape[-1]))
+
+
+def _within_limits(layout: Layout, x: Array, z: Array) -> Array:
+    pooled = layout.sizes[layout.group_of] > 1
+    return np.where(pooled, np.clip(z, x - layout.upper, x - layout.lower), z)
+
+
+def _block(
+    aggregation: Aggregation, layout: Layout, unit: float, x: Array, budgets: Array
+) -> _Block:
+    around = nearest_residuals(layout, x, budgets)
+    length = min(unit, 1 / aggregation.growth_rate) if aggregation.growth_rate else unit
+    values, slopes = aggregation.evaluate(around + length)
+    sizes = np.maximum(slopes.mean(axis=1) * length, 1e-3 * np.abs(values))
+    sizes = np.where(sizes > 0, sizes, sizes.max() or unit)
+
+    move, z = cp.Variable(x.shape), cp.Variable(x.shape)
+    form = aggregation.form(z, unit, sizes)
+    constraints = [z >= around / unit - move, move @ layout.membership == 0, *form.constraints]
+    pooled, splits = layout.sizes[layout.group_of] > 1, x - around
+    for sign, limit in ((1, layout.lower), (-1, layout.upper)):
+        if (held := np.flatnonzero(pooled & np.isfinite(limit))).size:
+            room = sign * (splits[:, held] - rows_of(limit[held], len(x))) / unit
+            constraints.append(sign * move[:, held] >= -room)
+    return _Block(around, sizes, move, [move, z], form.value, constraints)
+
+
+def _solved(objective: cp.Expression, block: _Block) -> tuple[StandardForm, Point]:
+    form = StandardForm(cp.Problem(cp.Minimize(objective), block.constraints), block.scaled)
+    for attempt in attempts(None):
+        point, error = polish(form.data, attempt.solve(form.data))
+        if error <= _ACCURATE:
+            return form, point
+    raise NumericalError("a block of scenarios has no best split, or none was found")

@@ -1,0 +1,139 @@
+"""What each scenario makes of given budgets: its best split, system loss and slopes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from sysrisk_cvx.aggregation import Aggregation
+from sysrisk_cvx.allocation.layout import Layout
+from sysrisk_cvx.allocation.split import fill_by_slope, water_fill
+from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx.engines.decomposition.programs import best_splits
+
+#: From a group's losses and its budget to the residual losses, and the price if it is known.
+_Formula = Callable[[Array, Array], tuple[Array, Array | None]]
+
+
+class Response(NamedTuple):
+    """The system loss L of each row, with ∂L/∂X as `xi` and -∂L/∂budget as `nu`."""
+
+    system: Array
+    xi: Array
+    nu: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Recourse:
+    """The best splits under one aggregation.
+
+    The methods take `amounts`: the budgets, for all rows or by row. Where the split is not free to
+    follow the scenario, they are the injections themselves and there is nothing to choose.
+    """
+
+    aggregation: Aggregation
+    layout: Layout
+    unit: float
+    formulas: dict[int, _Formula] | None
+
+    @classmethod
+    def of(cls, aggregation: Aggregation, layout: Layout, unit: float) -> Self:
+        """Return the recourse, with a formula for each pool if there is one for all of them."""
+        pools = [] if layout.states is not None else np.flatnonzero(layout.sizes > 1).tolist()
+        found = {g: _formula(aggregation, layout, layout.groups[g]) for g in pools}
+        formulas = {g: formula for g, formula in found.items() if formula is not None}
+        return cls(aggregation, layout, unit, formulas if len(formulas) == len(pools) else None)
+
+    @property
+    def vectorised(self) -> bool:
+        """Whether formulas give the splits, so that no program is solved for them."""
+        return self.formulas is not None
+
+    def residuals(self, x: Array, amounts: Array) -> Array:
+        """Return X - Y for the best split Y; if several are best, for the one nearest to X."""
+        if self.formulas is None:
+            return best_splits(self.aggregation, self.layout, self.unit, x, amounts, nearest=True)[
+                0
+            ]
+        return self._by_formula(x, amounts)[0]
+
+    def values(self, x: Array, amounts: Array) -> Array:
+        """Return the least system loss of each row."""
+        if self.formulas is None:
+            return self.respond(x, amounts).system
+        return self.aggregation.value(self._by_formula(x, amounts)[0])
+
+    def respond(self, x: Array, amounts: Array) -> Response:
+        """Return the least system loss of each row, with its slopes."""
+        layout = self.layout
+        if self.formulas is None:
+            z, xi, nu = best_splits(self.aggregation, layout, self.unit, x, amounts)
+            return Response(self.aggregation.value(z), xi, nu)
+        z, prices = self._by_formula(x, amounts)
+        system, xi = self.aggregation.evaluate(z)
+        if not self.formulas:
+            return Response(system, xi, xi)
+        nu = xi[:, [group[0] for group in layout.groups]]
+        for g, price in prices.items():
+            group = layout.groups[g]
+            slopes, capped = xi[:, group], z[:, group] <= x[:, group] - layout.upper[group]
+            if price is None:  # more capital would go to the steepest member that can take it
+                takers = (
+                    np.where(capped, slopes.min(axis=1)[:, None], slopes)
+                    if capped.any()
+                    else slopes
+                )
+                nu[:, g] = np.ascontiguousarray(takers.T).max(axis=0)
+                continue
+            # A free member at a kink has the budget's price as its slope, not a one-sided one.
+            nu[:, g], floored = price, z[:, group] >= x[:, group] - layout.lower[group]
+            xi[:, group] = np.clip(
+                slopes,
+                np.where(floored, -np.inf, price[:, None]),
+                np.where(capped, np.inf, price[:, None]),
+            )
+        return Response(system, xi, nu)
+
+    def _by_formula(self, x: Array, amounts: Array) -> tuple[Array, dict[int, Array | None]]:
+        if not self.formulas:
+            return x - amounts, {}
+        groups, prices = self.layout.groups, {}
+        z = x - amounts[..., self.layout.group_of] if len(self.formulas) < len(groups) else 0 * x
+        for g, formula in self.formulas.items():
+            z[:, groups[g]], prices[g] = formula(x[:, groups[g]], amounts[..., g])
+        return z, prices
+
+
+def _formula(aggregation: Aggregation, layout: Layout, group: Indices) -> _Formula | None:
+    lower, upper = layout.lower[group], layout.upper[group]
+    if aggregation.symmetric(group):
+        return partial(_level_residuals, lower, upper)
+    if (line := aggregation.balance(group)) is not None:
+        return partial(_balanced_residuals, lower, upper, line.offset, line.rate)
+    if (hinges := aggregation.hinges()) is None:
+        return None
+    order = np.argsort(hinges.kinks, axis=0)
+    kinks, jumps = (np.take_along_axis(part, order, 0)[:, group] for part in hinges[1:])
+    slopes = np.cumsum(np.vstack([hinges.base[group], jumps]), axis=0)
+    return partial(_hinged_residuals, lower, upper, kinks, slopes)
+
+
+def _level_residuals(lower: Array, upper: Array, x: Array, budget: Array) -> tuple[Array, None]:
+    # From the level, so that free members have exactly the same residual, and so the same slope.
+    z = np.minimum(water_fill(x, budget, lower, upper)[1][:, None], x - lower)
+    return z if np.isinf(upper).all() else np.maximum(z, x - upper), None
+
+
+def _balanced_residuals(
+    lower: Array, upper: Array, offset: Array, rate: Array, x: Array, budget: Array
+) -> tuple[Array, None]:
+    return x - water_fill(x - offset, budget, lower, upper, rate)[0], None
+
+
+def _hinged_residuals(
+    lower: Array, upper: Array, kinks: Array, slopes: Array, x: Array, budget: Array
+) -> tuple[Array, Array]:
+    split, price = fill_by_slope(x, budget, lower, upper, kinks, slopes)
+    return x - split, price

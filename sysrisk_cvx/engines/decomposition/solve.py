@@ -1,0 +1,121 @@
+"""Start, search, break ties, certify."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.engines.answer import Answer, Rows
+from sysrisk_cvx.engines.certificate import Audit, audit, require_passed
+from sysrisk_cvx.engines.decomposition import starts
+from sysrisk_cvx.engines.decomposition.multipliers import settle_multipliers
+from sysrisk_cvx.engines.decomposition.oracle import Oracle
+from sysrisk_cvx.engines.decomposition.reading import read_answer
+from sysrisk_cvx.engines.decomposition.recourse import Recourse
+from sysrisk_cvx.engines.decomposition.search import NARROW, Search
+from sysrisk_cvx.engines.decomposition.space import Coordinates, Limits, sample_rows
+from sysrisk_cvx.engines.decomposition.ties import is_tied, settle_amounts
+from sysrisk_cvx.engines.model import InjectModel
+from sysrisk_cvx.errors import NumericalError, SysRiskError
+from sysrisk_cvx.progress import Advance, progress
+from sysrisk_cvx.scenarios import Scenarios
+
+_MOST_COORDINATES = 600
+_COARSE_ROWS = 20_000
+
+
+def obstacle(model: InjectModel) -> str | None:
+    """Return why the scenarios of this model cannot be solved apart, if they cannot."""
+    layout, (first, *others) = model.layout, model.conditions
+    if layout.states is not None:
+        many = (
+            not layout.deterministic
+            and len(model.state_weights) * len(layout.lower) > _MOST_COORDINATES
+        )
+        return (
+            f"the states have more than {_MOST_COORDINATES} injections between them"
+            if many
+            else None
+        )
+    if layout.constraints is not None:
+        return "constraints on scenario-dependent injections may couple the scenarios"
+    alike = all(other.aggregation == first.aggregation for other in others)
+    if not (alike or all(model.symmetric(group) for group in layout.groups)):
+        return "the conditions disagree on the best split of a pool"
+    return None
+
+
+def is_vectorised(model: InjectModel) -> bool:
+    """Return whether a pass over the table needs no conic program."""
+    return all(Recourse.of(c.aggregation, model.layout, 1.0).vectorised for c in model.conditions)
+
+
+def solve_inject(model: InjectModel) -> tuple[Answer, Audit]:
+    """Return the certified answer of a first-inject model that has no `obstacle`."""
+    try:
+        return _solve(model)
+    except NumericalError as error:
+        raise NumericalError(
+            f"Decomposition gave no certified answer: {error}. The model may be nearly infeasible, "
+            "or have an exponent too large for these losses. Loosen it, or use fewer scenarios."
+        ) from None
+
+
+def _solve(model: InjectModel) -> tuple[Answer, Audit]:
+    with progress("Solving") as advance:
+        search = _approached(model, advance)
+        solution = search.converge(search.reach)
+        if not search.space.pooled or all(map(model.symmetric, model.layout.groups)):
+            solution = settle_amounts(model, search, solution)
+        elif is_tied(search, solution):
+            raise NumericalError("budgets tie, and the members of a pool are not alike")
+        if search.radius > NARROW or search.doubt(solution) > 1e-8:
+            solution = search.converge(NARROW, solution)
+        answer = read_answer(model, settle_multipliers(model, search, solution))
+        if not is_vectorised(model):  # too costly to compute again for each table
+            tables = Rows(*map(np.vstack, zip(*model.scan(answer.rows), strict=True)))
+            answer = replace(answer, rows=lambda x, rows: Rows(*(table[rows] for table in tables)))
+        checked = audit(model, answer)
+    require_passed(checked.certificate)
+    return answer, checked
+
+
+def _approached(model: InjectModel, advance: Advance) -> Search:
+    space = Coordinates(model)
+    oracles = [
+        Oracle(c, space, Recourse.of(c.aggregation, model.layout, space.unit))
+        for c in model.conditions
+    ]
+    start = starts.exact_start(model, oracles)
+    if start is None:
+        start = _coarse_start(model, space, advance)
+    search = None
+    if start is not None:
+        with suppress(NumericalError):
+            search = Search(oracles, Limits(model, space, start), advance)
+    if search is None or not search.acceptable(search.visits, 2):
+        start = starts.acceptable_start(model, oracles, space.means if start is None else start)
+        search = Search(oracles, Limits(model, space, start), advance)
+    search.approach()
+    return search
+
+
+def _coarse_start(model: InjectModel, space: Coordinates, advance: Advance) -> Array | None:
+    """Return the rough optimum for a sample of a long table."""
+    layout, samplable = model.layout, all(c.risk.law_invariant for c in model.conditions)
+    if (
+        np.count_nonzero(model.p) < 3 * _COARSE_ROWS
+        or space.count > 1
+        or not samplable
+        or layout.constraints
+    ):
+        return None
+    rows, factors = sample_rows(model.p, _COARSE_ROWS)
+    p = model.p[rows] * factors
+    sample = Scenarios(model.take(rows), p / p.sum())
+    conditions = tuple(replace(condition, scenarios=sample) for condition in model.conditions)
+    layout = replace(layout, states=None if layout.states is None else layout.states[rows])
+    with suppress(SysRiskError):  # the sample's troubles need not be the table's
+        return _approached(InjectModel(sample, conditions, layout), advance).centre
+    return None

@@ -1,0 +1,71 @@
+"""Solving the master program, and what it means when it has no solution."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.engines import diagnosis
+from sysrisk_cvx.engines.cones import Point, attempts, clarabel_solve, polish
+from sysrisk_cvx.engines.cones.data import diagonal
+from sysrisk_cvx.engines.conic.program import limits_of
+from sysrisk_cvx.engines.conic.ties import has_price
+from sysrisk_cvx.engines.decomposition.master import Master
+from sysrisk_cvx.engines.decomposition.space import Limits
+from sysrisk_cvx.errors import InfeasibleError, NumericalError, SysRiskError
+
+
+def solve_master(master: Master) -> Point:
+    """Return the master's solution.
+
+    Its models are never above the conditions, so if it is infeasible then so is the user's model.
+    """
+    data, best, least = master.data, None, np.inf
+    for attempt in attempts(None):
+        if attempt.solver != "CLARABEL" or least < 1e-9:
+            break
+        point = attempt.solve(data)
+        if point.status == "infeasible" and master.limits.model.layout.constraints:
+            raise _conflict(master)
+        if data.cones:
+            point, error = polish(data, point)
+        else:
+            slack = (data.b - data.A @ point.x)[data.zero :]
+            slope = np.abs(data.P @ point.x + data.c + data.A.T @ point.z).max()
+            size = max(1, np.abs(point.x).max())
+            error = max(
+                slope, -slack.min(initial=0) / size, abs(slack @ point.z[data.zero :]) / size
+            )
+        if error < least:
+            best, least = point, error
+    if best is None or least > 1e-5:
+        raise NumericalError("the master program could not be solved")
+    return best
+
+
+def unbounded(limits: Limits, move: Array) -> SysRiskError:
+    """Explain a move that has gone on lowering the cost far beyond the size of the losses."""
+    model = limits.model
+    if limits.cost(limits.origin + move) >= limits.cost(limits.origin):
+        return NumericalError("the search ran away")
+    return diagnosis.unbounded(model, limits.budgets(move))
+
+
+def _conflict(master: Master) -> InfeasibleError:
+    """Name limits that cannot hold together, none of them idle."""
+    limits, data = master.limits, master.data
+    rows = {
+        name: master.own_rows[limits.form.rows(constraint).ravel()] if has_price(constraint) else []
+        for name, constraint in limits_of(limits.named).items()
+    } | {b.oracle.model.name: at.views for b, at in zip(master.bundles, master.places, strict=True)}
+
+    def infeasible(names: list[str]) -> bool:
+        kept = np.ones(len(data.b))
+        for name in rows.keys() - names:
+            kept[rows[name]] = 0
+        relaxed = replace(data, A=diagonal(kept) @ data.A, b=kept * data.b)
+        return clarabel_solve(relaxed).status == "infeasible"
+
+    fixed = [name for name, own in rows.items() if not len(own)]
+    needed = diagnosis.irreducible([name for name in rows if name not in fixed], infeasible)
+    return diagnosis.in_conflict(needed + fixed)
