@@ -1,11 +1,11 @@
 """The extent of the optimal deterministic allocations, by cutting planes.
 
-A cut costs one pass over the table, and the linear programs have one variable an institution, so
-this serves tables of any length.
+A cut costs one pass over the table, and everything else has one variable an institution, so this
+serves tables of any length.
 """
 
 import numpy as np
-from scipy.optimize import linprog
+from scipy.optimize import nnls
 
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.model import InjectModel, Model
@@ -17,20 +17,19 @@ from sysrisk_cvx.progress import Advance
 #: The accuracy of an end, relative to the size of the losses. A shorter move counts as none.
 RESOLUTION = 1e-5
 
+_NEAR = RESOLUTION / 8
 _ENDLESS = 1e4  # a move of this many times the size of the losses counts as infinite
-_BOX = 100  # the half-width of the linear programs, in their own unit
-_TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
 def optimal_moves(model: InjectModel, result: Result, unit: float, advance: Advance) -> Array:
     """Return how far each allocation can fall and rise at no cost: shape (2, institutions)."""
     search, count = _Search(model, result, unit), model.x.shape[1]
-    moves, radius = np.zeros((2, count)), 0.0
-    while radius != search.radius:  # ends that were found in a smaller box are found again
-        radius = search.radius
-        for i in range(count):
-            moves[:, i] = [-search.farthest(-np.eye(count)[i]), search.farthest(np.eye(count)[i])]
-            advance(radius == 10 * RESOLUTION)
+    moves, extent = np.zeros((2, count)), 0.0
+    while search.extent > 2 * extent:  # an end is only as sure as the set's size was known
+        first, extent = not extent, search.extent
+        for i, axis in enumerate(np.eye(count)):
+            moves[:, i] = -search.farthest(-axis), search.farthest(axis)
+            advance(first)
     return unit * np.where(np.abs(moves) > RESOLUTION, moves, 0.0)
 
 
@@ -41,10 +40,6 @@ class _Search:
         layout, prices = model.layout, result.shadow_prices
         self.conditions, self.unit = model.conditions, unit
         self.origin = result.allocation.to_numpy()
-        self.cost = np.asarray(layout.cost)[layout.group_of]
-        self.cost = self.cost / np.linalg.norm(self.cost)
-        self.limits = (np.array([layout.lower, layout.upper]) - self.origin) / unit
-        self.endless = max(_ENDLESS, 10 * np.abs(self.limits[np.isfinite(self.limits)]).sum())
         # A binding condition is held where the solution has it, since an error ε in that level
         # would open a width of √ε around a unique optimum.
         values = [_tangent(condition, self.origin)[0] for condition in self.conditions]
@@ -52,67 +47,99 @@ class _Search:
             value if prices[condition.name] else max(value, condition.bound)
             for condition, value in zip(self.conditions, values, strict=True)
         ]
-        self.optimal = [np.zeros(len(self.origin))]
-        self.normals: list[Array] = []
-        self.sides: list[float] = []
-        self.radius = 10 * RESOLUTION
+        cost = np.asarray(layout.cost)[layout.group_of]
+        self.costless = np.eye(len(cost)) - np.outer(cost, cost) / (cost @ cost)
+        room = np.append(self.origin - layout.lower, layout.upper - self.origin) / unit
+        self.normals = np.vstack([-self.costless, self.costless])[np.isfinite(room)]
+        self.sides = room[np.isfinite(room)]
+        self.endless = max(_ENDLESS, 2 * self.sides.sum())
+        self.optimal = np.zeros((1, len(cost)))
+        self.extent = RESOLUTION
 
-    def farthest(self, direction: Array) -> float:
-        """Return the largest ``direction @ move`` of an optimal move."""
-        stride = RESOLUTION / 8
-        for _ in range(500 + 100 * len(direction)):
-            best = max(self.optimal, key=direction.__matmul__)
-            outer, boxed = self._relaxed(direction)
-            gap, distance = direction @ (outer - best), np.abs(outer - best).max()
-            if gap <= 1e-10 * self.radius or direction @ outer <= RESOLUTION:
-                return np.inf if boxed and self.radius == self.endless else direction @ best
-            # A cut is sharpest next to the optimal set, so approach the outer point by strides.
-            trial = best + min(1.0, stride / distance) * (outer - best)
-            if not self._cut(trial, outer):
-                self.optimal.append(trial)
-                self.radius = min(max(self.radius, 10 * np.abs(trial).max()), self.endless)
-                stride *= 8
-            elif gap <= RESOLUTION and stride < distance:
-                return direction @ best
-            else:
-                stride = max(min(stride, distance) / 2, RESOLUTION / 8)
+    def farthest(self, axis: Array) -> float:
+        """Return the largest ``axis @ move`` of an optimal move.
+
+        A distant goal is projected onto the cuts, and new cuts are made until that projection is
+        optimal too. It wanders far less than the corner that a linear program would give.
+        """
+        best = self.optimal[np.argmax(self.optimal @ axis)]
+        for _ in range(1000 + 200 * len(axis)):
+            if axis @ best > self.endless:
+                return np.inf
+            length = 100 * max(self.extent, np.abs(best).max())
+            outer = self._project(best, self.costless @ axis, length)
+            gap = axis @ (outer - best)
+            if np.abs(outer).max() <= RESOLUTION / 2 or gap <= 1e-12 * length:
+                return float(axis @ best)
+            reached = self._approach(outer, length)
+            if gap <= 1e-8 * length and np.abs(outer - reached).max() <= 1e-8 * length:
+                return float(axis @ reached)
+            if axis @ reached > axis @ best:
+                best = reached
         raise NumericalError("The search for the range of optimal allocations did not settle.")
 
-    def _relaxed(self, direction: Array) -> tuple[Array, bool]:
-        """Return the farthest move that the cuts allow, and whether only the box stops it."""
-        size = self.radius / _BOX
-        found = linprog(
-            -direction,
-            np.reshape(self.normals, (-1, len(direction))),
-            np.array(self.sides) / size,
-            self.cost[None, :],
-            [0.0],
-            np.clip(self.limits.T / size, -_BOX, _BOX),
-            method="highs-ds",
-            options=_TIGHT | {"presolve": False},
-        )
-        if found.status:
-            raise NumericalError(f"The range of optimal allocations is unknown: {found.message}")
-        pressed = np.abs([found.lower.marginals, found.upper.marginals]) > 1e-7
-        return size * found.x, bool(np.any(pressed & (np.abs(self.limits) > self.radius)))
+    def _project(self, start: Array, direction: Array, length: float) -> Array:
+        """Return the point within the cuts that is nearest to ``start + length · direction``."""
+        if not len(self.sides):
+            return start + length * direction
+        room = np.maximum(self.sides - self.normals @ start, 0) / length + 1e-15
+        # Least-distance programming (Lawson and Hanson, 1974, chapter 23).
+        system = np.vstack([-self.normals.T, self.normals @ direction - room])
+        target = np.append(np.zeros(len(start)), 1.0)
+        residual = system @ nnls(system, target, maxiter=30 * sum(system.shape))[0] - target
+        return start + length * (direction - residual[:-1] / residual[-1])
 
-    def _cut(self, trial: Array, outer: Array) -> bool:
-        """Add the tangents at `trial` that exclude `outer`; if none does, `trial` is optimal."""
-        capital, excluded = self.origin + self.unit * trial, False
+    def _approach(self, outer: Array, length: float) -> Array:
+        """Go from amid the optimal moves towards `outer`, and cut where they end.
+
+        A tangent from just beyond that end is a facet of the optimal set, so few are needed.
+        """
+        centre = self.optimal.mean(axis=0)
+        distance = max(np.abs(outer - centre).max(), _NEAR)
+        share, reached, cut = _NEAR / distance, centre, None
+        low = 0.0
+        for _ in range(200):
+            trial = centre + share * (outer - centre)
+            found = self._tangents(trial, outer, length)
+            if found is None:  # beyond the aggregation's domain, or an overflow
+                share = (low + share) / 2
+            elif len(found[1]):
+                normals, sides = cut = found
+                crossing = np.min((sides - normals @ centre) / (normals @ (outer - centre)))
+                if not low or crossing >= share - 1e-9 * share:
+                    reached = trial if low else centre
+                    break
+                share = max(crossing, low)
+            else:
+                low, reached = share, trial
+                if cut is not None or share == 1:
+                    break
+                share = min(1.0, max(8 * share, 2 * self.extent / distance))
+        if cut is not None:
+            self.normals, self.sides = (
+                np.vstack([self.normals, cut[0]]),
+                np.append(self.sides, cut[1]),
+            )
+        if low and np.abs(reached).max() < 10:  # remote points would blur the centre
+            self.optimal = np.vstack([self.optimal, reached])
+            self.extent = max(self.extent, np.abs(reached).max())
+        return reached
+
+    def _tangents(self, trial: Array, outer: Array, length: float) -> tuple[Array, Array] | None:
+        """Return the tangents at `trial` that exclude `outer`. If none does, `trial` is optimal."""
+        capital, normals, sides = self.origin + self.unit * trial, [], []
         for condition, level in zip(self.conditions, self.levels, strict=True):
             value, slopes = _tangent(condition, capital)
             if not np.isfinite(value + slopes.sum()):
-                excluded = True
-                continue
+                return None
             slopes = self.unit * slopes
             rounding = 2e-14 * (abs(level) + np.abs(slopes) @ (1 + np.abs(capital) / self.unit))
-            normal = slopes - (slopes @ self.cost) * self.cost  # all moves cost nothing
-            side = max(0.0, normal @ trial - (value - level))
-            if normal @ outer - side > rounding + 1e-11 * self.radius * np.abs(slopes).max():
-                self.normals.append(normal / np.abs(normal).max())
-                self.sides.append(side / np.abs(normal).max())
-                excluded = True
-        return excluded
+            normal = self.costless @ slopes
+            side = max(0.0, normal @ trial - (value - level), *(self.optimal @ normal))
+            if normal @ outer - side > rounding + 1e-13 * length * np.abs(slopes).max():
+                normals.append(normal / np.linalg.norm(normal))
+                sides.append(side / np.linalg.norm(normal))
+        return np.array(normals), np.array(sides)
 
 
 def _tangent(condition: Model, capital: Array) -> tuple[float, Array]:
