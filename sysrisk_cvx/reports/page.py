@@ -116,7 +116,7 @@ def _about(result: Result, scenario_plots: bool) -> dict[str, Any]:
         "priced": not np.isclose(
             result.risk, result.allocation.sum(), 0, 1e-5 * result.allocation.abs().sum() + 1e-12
         ),
-        "penalty": figures([result.penalty])[0],
+        "penalty": figures([result.penalty, result.risk])[0],
         "model": wording.explain(record["problem"]["measure"]),
         "grids": grids,
         "slack": len(result.shadow_prices) - len(binding_prices(result)),
@@ -201,7 +201,7 @@ def _breakable(heading: str) -> Markup:
 def _formula(text: str) -> Markup:
     """Return a docstring's formula with its subscripts lowered."""
     lowered = re.sub(
-        r"(?:(?<=\b\w)|(?<=\bmin)|(?<=\bmax)|(?<=\binf)|(?<=\bES)|(?<=\bVaR))"
+        r"(?:(?<=\b\w)|(?<=[\u0300-\u036f])|(?<=\bmin)|(?<=\bmax)|(?<=\binf)|(?<=\bES)|(?<=\bVaR))"
         r"_(?:\{([^{}]*)\}|([a-z]{1,2})\b)",
         lambda found: f"<sub>{found[1] or found[2]}</sub>",
         str(escape(text)),

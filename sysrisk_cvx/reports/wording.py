@@ -66,7 +66,7 @@ def explain(record: dict[str, Any], argument: str = "", tag: str = "") -> Part:
             parameters.append(Parameter(name.replace("_", " "), call(value), _meaning(kind, name)))
     role = next(role for base, role in _ROLES.items() if issubclass(kind, base))
     role = role or argument.capitalize()
-    title = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", record["kind"]).capitalize()
+    title = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", record["kind"])
     definition = "" if kind is Block else _plain((inspect.getdoc(kind) or "").split("\n\n")[0])
     return Part(f"{role} ({tag})" if tag else role, title, definition, parameters, parts)
 
