@@ -24,7 +24,8 @@ class _Box(Derived):
     def __init__(self, inner: Game) -> None:
         super().__init__(inner)
         self.accuracy = 100 * inner.accuracy
-        self.cost = self.corner_cost = 5e-3 + 10 * inner.cost
+        self.corner_cost = 5e-3 + 10 * inner.cost
+        self.cost = 3 * self.corner_cost
         value, gradient = inner.diagonal(1.0)
         self._scale = max(abs(value), np.abs(gradient).sum()) or 1.0
         self._last = np.ones(self.size)
@@ -42,7 +43,35 @@ class ConvexBox(_Box):
         self._planes: list[Array] = []  # the slopes, then the height at 0; divided by the scale
         self._gap = 10 * inner.accuracy
 
+    def values(self, points: Array) -> Array:
+        return self._scale * np.array([self._minimum(point)[0] for point in points])
+
     def evaluate(self, point: Array) -> tuple[float, Array]:
+        value, slope, kinked = self._minimum(point)
+        if kinked and value > 0:
+            slope = self._shortest(point, value, slope)
+        return value * self._scale, slope * self._scale
+
+    def _shortest(self, point: Array, value: float, slope: Array) -> Array:
+        """Return the shortest multiplier, so that no solver's pick among several decides.
+
+        A step against a multiplier meets the one that is most opposed to it (Wolfe's method).
+        """
+        found, nowhere = [slope], np.zeros(self.size, dtype=bool)
+        while slope.any() and len(found) <= 3 * self.size:
+            probe = np.maximum(point - 1e4 * self._gap * slope / slope.max(), 0)
+            height, other, _ = self._minimum(probe)
+            touches = height + other @ (point - probe) >= value - 2 * self._gap
+            curvature = 0.0 if self.piecewise_linear else 2e-3 * slope.max()
+            known = np.abs(np.array(found) - other).max(axis=1).min() <= curvature
+            if known or not touches or other @ slope >= (1 - 1e-7) * (slope @ slope):
+                break
+            found.append(other)
+            slope = descent.steepest(np.array(found), nowhere, nowhere)[0]
+        return slope
+
+    def _minimum(self, point: Array) -> tuple[float, Array, bool]:
+        """Return the scaled minimum, its multipliers, and whether there may be others."""
         del self._planes[: -(50 + 5 * self.size)]
         best, at, slope = np.inf, point, np.zeros(self.size)
 
@@ -61,8 +90,10 @@ class ConvexBox(_Box):
             return best <= 0 or float(slope @ at) - _lowest(slope, point) <= self._gap
 
         visit(point)
-        if not settled():
-            visit(np.maximum(point, self._last))
+        if settled():  # the gradient follows the blocks' own rule for ties
+            return best, np.maximum(slope, 0), False
+        kinked = self.piecewise_linear
+        visit(np.maximum(point, self._last))
         if not (settled() or self.piecewise_linear):  # planes close in slowly on a smooth minimum
             descent.quasi_newton(visit, point, at, settled)
         for _ in range(200 + 100 * self.size):
@@ -70,7 +101,7 @@ class ConvexBox(_Box):
                 break
             lowest, mixture = self._model_minimum(point)
             if best - mixture[-1] - _lowest(mixture[:-1], point) <= self._gap:
-                slope = mixture[:-1]
+                slope, kinked = mixture[:-1], True
                 break
             # A point nearer to the best one gives a deeper cut, if it cuts at all.
             before = best
@@ -80,7 +111,7 @@ class ConvexBox(_Box):
         else:
             raise _failure("its gap did not close")
         self._last = at
-        return best * self._scale, np.maximum(slope, 0) * self._scale
+        return best, np.maximum(slope, 0), kinked
 
     def _model_minimum(self, lower: Array) -> tuple[Array, Array]:
         """Return where the highest of the planes is least, and the mixture that proves it."""

@@ -39,7 +39,7 @@ def across_kinks(
     value, gradient = function(point)
     nearby = [gradient]
     for _ in range(100 + 30 * len(point)):
-        slope, step = _steepest(np.array(nearby), point <= lower + reach, point >= 1 - reach)
+        slope, step = steepest(np.array(nearby), point <= lower + reach, point >= 1 - reach)
         rate = float(np.linalg.norm(step))
         if value <= 0 or rate <= 1e-9 or len(nearby) > 3 * len(point) + 3:
             break
@@ -55,7 +55,7 @@ def across_kinks(
     return point, value, slope
 
 
-def _steepest(gradients: Array, at_lower: Mask, at_upper: Mask) -> tuple[Array, Array]:
+def steepest(gradients: Array, at_lower: Mask, at_upper: Mask) -> tuple[Array, Array]:
     """Return the mixture of gradients that the bounds leave least of, and minus that remainder."""
     count, size = gradients.shape
     walls = np.vstack([-np.eye(size)[at_lower], np.eye(size)[at_upper]])
