@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from sysrisk_cvx import checks
+from sysrisk_cvx import checks, files
 from sysrisk_cvx.cli import arguments, display, failures, findings, records
 from sysrisk_cvx.cli.findings import Finding
 from sysrisk_cvx.errors import InputError, SysRiskError
@@ -31,10 +31,8 @@ def initialize(losses: Path, output: Path | None, read: list[str] | None, force:
         raise InputError(f"{output} is the table itself. Choose another --output.")
     if output.exists() and not force:
         raise InputError(f"{output} exists already. Choose another --output, or add --force.")
-    try:
-        output.write_text(template.starter(reading, options, output), encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"{output} cannot be written: {error.strerror}.") from None
+    with files.atomic(output) as draft:
+        draft.write_text(template.starter(reading, options, output), encoding="utf-8")
     display.facts(records.reading_facts(reading))
     display.say(f"Wrote {output}. Review its bound, then run: sysrisk solve {output}")
 
@@ -185,7 +183,7 @@ def _executor(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     if workers is not None and (workers < 1 or scheduler):
         raise InputError("--workers must be at least 1, and does not go with --dask.")
     if scheduler:
-        distributed = sources.optional("distributed", "dask", "--dask")
+        distributed = files.optional("distributed", "dask", "--dask")
         try:
             client = distributed.Client(scheduler, timeout=10)
         except (OSError, ValueError) as error:

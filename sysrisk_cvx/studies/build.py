@@ -60,13 +60,13 @@ class Builder:
         if isinstance(arguments.get("institutions"), list):
             axes.append(pd.Index(arguments["institutions"], tupleize_cols=False))
         for name, value in arguments.items():
-            if name == "groups" and isinstance(value, pd.Series):  # the group of each institution
-                value = {k: list(part.index) for k, part in value.groupby(value, sort=False)}
-            arguments[name] = _relabelled(value, axes)
+            arguments[name] = _relabelled(_adapted(name, call.arguments[name], value), axes)
         try:
             return call.target(**arguments)
         except SysRiskError as error:
             raise type(error)(f"{call.place}: {error}") from None
+        except MemoryError:
+            raise InputError(f"{call.place} does not fit in memory. Make it smaller.") from None
 
     def _reference(self, reference: Reference) -> Any:
         if reference.file is not None:
@@ -85,6 +85,16 @@ class Builder:
     def _note(self, name: str, shape: tuple[int, ...], notes: list[str]) -> None:
         size = " by ".join(f"{n:,}" for n in shape)
         self.notes.append("; ".join([f"{name}: {size} values", *notes]))
+
+
+def _adapted(name: str, node: Any, value: Any) -> Any:
+    """Return a table in the form that its argument takes, where the two differ."""
+    if name == "groups" and isinstance(value, pd.Series):  # the group of each institution
+        return {group: list(part.index) for group, part in value.groupby(value, sort=False)}
+    listed = isinstance(node, Reference) and node.layout == "long" and node.fill == 0
+    if listed and name.endswith("liabilities") and isinstance(value, pd.DataFrame):
+        return value.to_dict("index")  # in a list of debts not every creditor is a debtor too
+    return value
 
 
 def _axes(values: Iterable[Any]) -> Iterable[pd.Index]:

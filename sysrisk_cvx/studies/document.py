@@ -52,8 +52,12 @@ def read(path: Path) -> Document:
             raise InputError(
                 "This is a table, not a problem file. `sysrisk init` writes one for it."
             )
-        document = parse(re.sub(r"\r\n?", "\n", text.decode(data)[1]))
-        if document.get("format", FORMAT) != FORMAT:
+        try:
+            content = text.decode(data)[1]
+        except InputError:
+            raise InputError("The text is in an unknown encoding. Save it as UTF-8.") from None
+        document = parse(re.sub(r"\r\n?", "\n", content))
+        if type(document.get("format")) is int and document["format"] != FORMAT:
             raise InputError(
                 f"format is {checks.show(document['format'])}, and this version reads format = "
                 f"{FORMAT}. If the file is newer, upgrade sysrisk_cvx."
@@ -76,6 +80,7 @@ def parse(content: str) -> Document:
         line = content.split("\n")[int(found[1]) - 1].strip() if found else ""
         hint = " Write a path with / or in single quotes." if "\\" in line else ""
         hint = ' Use straight quotes: "...".' if re.search("[“”„‘’]", line) else hint
+        hint = " Replace the no-break space by a plain one." if "\xa0" in line else hint
         quoted = f": {checks.show(line)}" if line else ""
         raise InputError(f"This is not valid TOML. {error}{quoted}.{hint}") from None
     return document

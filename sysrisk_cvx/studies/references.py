@@ -37,8 +37,8 @@ def checked_reference(value: Any, place: str) -> Reference:
 def read_reference(path: Path, reference: Reference) -> tuple[Any, list[str]]:
     """Return the value that a file holds, and the notes on how it was read.
 
-    A single row or column is a Series, and a matrix is a DataFrame. Without any labels they are
-    arrays, which go by position.
+    A single row or column is a Series, and a matrix or a long table is a DataFrame.
+    Without any labels they are arrays, which go by position.
     """
     with sources.reading(path):
         table, options = reshape.arranged(sources.open_table(path, reference), reference)
@@ -52,6 +52,8 @@ def read_reference(path: Path, reference: Reference) -> tuple[Any, list[str]]:
         else:
             roles = columns.assign(table, options)
             value = columns.numeric_frame(table, roles, options, options.gaps)
+            if reference.layout == "long":
+                return value, table.notes
             if value.shape[1] == 1:
                 value = value.iloc[:, 0]
             elif len(value) == 1 and roles.index is None:

@@ -5,20 +5,17 @@ import hashlib
 import json
 import os
 import pickle
-import uuid
-from collections.abc import Iterator
-from pathlib import Path
 from types import BuiltinFunctionType, FunctionType, SimpleNamespace
 from typing import Any
 
-from sysrisk_cvx import __version__, checks
-from sysrisk_cvx.errors import InputError
+from sysrisk_cvx import __version__, files
 from sysrisk_cvx.scenarios import Scenarios
 
 FORMAT = 1
 
 Row = dict[str, Any]
 
+_README = "The points of a sweep, kept so that it can resume. This folder may be deleted.\n"
 #: Outcomes that the inputs decide. Any other may go better at the next attempt.
 _FINAL = ("solved", "infeasible", "unbounded")
 #: Code that is known by its name. A user's function may read anything, so no hash can stand for it.
@@ -29,13 +26,11 @@ class SavedPoints:
     """The rows under ``out/points``. Without a folder nothing is saved or found."""
 
     def __init__(self, out: str | os.PathLike[str] | None) -> None:
-        if out is not None and not isinstance(out, str | os.PathLike):
-            raise InputError(f"out must name a folder, not {checks.show(out)}.")
-        self._folder = None if out is None else Path(out).expanduser() / "points"
+        self._folder = None if out is None else files.checked_path(out, "out") / "points"
         self._latest: tuple[Any, str | None] = (None, None)
-        if self._folder:
-            with self._writing():
-                self._folder.mkdir(parents=True, exist_ok=True)
+        if self._folder:  # a folder that cannot be written should fail before any solve
+            with files.atomic(self._folder / "README.txt") as draft:
+                draft.write_text(_README, encoding="utf-8")
 
     def key(self, measure: Any, scenarios: Any, settings: dict[str, Any]) -> str | None:
         """Return the hash of a point; None if it would not show every change of the inputs."""
@@ -60,19 +55,8 @@ class SavedPoints:
         """Save a row in one step, so that an interruption leaves no half of it."""
         if self._folder and key and row["status"] in _FINAL:
             record = {"format": FORMAT, "version": __version__, "check": _check(key, row)}
-            draft = self._folder / f"{uuid.uuid4().hex}.part"
-            with self._writing():
+            with files.atomic(self._folder / f"{key}.json") as draft:
                 draft.write_text(json.dumps(record | {"row": row}, indent=1), encoding="utf-8")
-                draft.replace(self._folder / f"{key}.json")
-
-    @contextlib.contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise InputError(
-                f"{self._folder} cannot be written: {error.strerror}. Choose another folder."
-            ) from None
 
 
 def _check(key: str, row: Row) -> str:

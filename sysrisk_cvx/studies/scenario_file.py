@@ -20,8 +20,8 @@ from sysrisk_cvx.studies.tables.options import Label, ScenarioOptions
 from sysrisk_cvx.studies.tables.table import Table
 
 _PROBABILITY = re.compile(
-    r"(scenario )?(probabilit(y|ies|e|a)|probs?|proba|likelihood|weights?|wahrscheinlichkeit)"
-    r"( in)?( pct| percent| per cent)?"
+    r"(scenario )?(probabilit(y|ies|e|a)|probs?|proba|likelihood|chance|weights?"
+    r"|wahrscheinlichkeit)( in)?( pct| percent| per cent)?"
 )
 _log = logging.getLogger("sysrisk_cvx")
 
@@ -121,16 +121,17 @@ def read(
         roles = columns.assign(table, options, _reserved(table, options, extras))
         if options.layout is None:
             _refuse_other_layouts(table, roles)
-        frame = columns.numeric_frame(table, roles, options)
         if weights is None and options.probability_column is None and not options.columns:
             _refuse_unnamed_probabilities(table, roles.data)
+        sign = -1 if options.convention == "pnl" else 1
+        frame = columns.numeric_frame(table, roles, options, sign=sign)
         p, account = (None, "equal") if weights is None else _weights(table, weights, options)
-        build = Scenarios.from_pnl if options.convention == "pnl" else Scenarios
         beside = {
             name: pd.Series(columns.values(table, table.find(name, "column")), frame.index)
             for name in extras
         }
-        return Reading(build(frame, p), str(path), options.convention, account, table.notes, beside)
+        scenarios = Scenarios(frame, p)
+        return Reading(scenarios, str(path), options.convention, account, table.notes, beside)
 
 
 def _without_absent(
@@ -185,9 +186,10 @@ def _weights(table: Table, column: int, options: ScenarioOptions) -> tuple[Array
             "Correct the cell."
         )
     total = p.sum()
-    if abs(total - 1) <= checks.SUM_TOLERANCE:
-        return p, account
-    if abs(total / 100 - 1) <= checks.SUM_TOLERANCE:
+    tolerance = 1e-6 if table.columns[column].dtype == np.float32 else checks.SUM_TOLERANCE
+    if abs(total - 1) <= tolerance:
+        return (p if abs(total - 1) <= checks.SUM_TOLERANCE else p / total), account
+    if abs(total / 100 - 1) <= tolerance:
         return p / total, f"{account}, in percent"
     if options.normalize and total > 0:
         return p / total, f"{account}, divided by its sum {total:.12g}"
@@ -199,7 +201,7 @@ def _weights(table: Table, column: int, options: ScenarioOptions) -> tuple[Array
 
 def _refuse_unnamed_probabilities(table: Table, data: list[int]) -> None:
     for j in data if len(data) > 1 and len(table) > 1 else ():
-        values = table.columns[j]
+        values = table.lenient(j)
         percent = "%" in table.names[j] and _sums_to(values, 100)
         if percent or (_sums_to(values, 1) and np.count_nonzero(values) > 1):
             raise InputError(
@@ -208,12 +210,23 @@ def _refuse_unnamed_probabilities(table: Table, data: list[int]) -> None:
             )
 
 
+def _is_grid(labels: list[str], codes: Array) -> bool:
+    """Return whether each label has a row for each of a few whole numbers, or nearly so."""
+    size, distinct = len(labels), len(set(codes))
+    unique = len(set(zip(labels, codes, strict=True))) == size
+    return cells.whole(codes) and unique and 1 < distinct <= size / 2
+
+
 def _refuse_other_layouts(table: Table, roles: columns.Roles) -> None:
     """Refuse a table that would pass as wide, but has the marks of another layout."""
     tags = [[cells.text(cell) for cell in table.columns[j][:10_000]] for j in roles.tags]
     by_firm = [columns.INSTITUTION.fullmatch(cells.key(name)) for name in table.names]
     repeats = [len(set(words)) < len(words) for words in tags]
-    pairs = len(tags) > 1 and all(repeats) and len(roles.data) == 1
+    pairs = (
+        len(tags) > 1 and len(roles.data) == 1 and (all(repeats) or (any(by_firm) and any(repeats)))
+    )
+    if len(tags) == 1 and len(roles.data) == 2 and repeats[0]:  # institutions may be numbers
+        pairs = any(_is_grid(tags[0], table.lenient(j)[: len(tags[0])]) for j in roles.data)
     if pairs or (any(by_firm[j] for j in (*roles.tags, *roles.data[:-1])) and any(repeats[:1])):
         guess = "long"
     elif (

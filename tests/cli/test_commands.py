@@ -1,49 +1,11 @@
 import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
-from typer.testing import CliRunner
 
 import sysrisk_cvx as sr
 from sysrisk_cvx.cli.commands import app
-
-ROOT = Path(__file__).parents[2]
-TWO_POOLS = ROOT / "problems/four_banks_two_pools.toml"
-STUDY = """
-[scenarios]
-file = "losses.csv"
-[measure]
-kind = "{kind}"
-aggregation = {{ kind = "{aggregation}" }}
-acceptance = {acceptance}
-{allocation}
-"""
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    Path("losses.csv").write_text("A,B\n4,-1\n-2,6\n1,1\n")
-
-
-def run(*arguments):
-    return CliRunner().invoke(app, [str(item) for item in arguments], catch_exceptions=False)
-
-
-def process(*arguments, **environment):
-    environment = os.environ | {"PYTHONPATH": str(ROOT)} | environment
-    command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, env=environment, check=True)
-
-
-def study(allocation="", aggregation="shortfall", acceptance='"worst-case"', kind="first-inject"):
-    parts = {"kind": kind, "aggregation": aggregation, "acceptance": acceptance}
-    line = f"allocation = {allocation}" if allocation else ""
-    Path("study.toml").write_text(STUDY.format(**parts, allocation=line))
-    return "study.toml"
+from tests.cli.running import TWO_POOLS, process, run, study
 
 
 def test_solve_says_what_it_read_and_what_it_found():
@@ -117,7 +79,7 @@ def test_a_numerical_failure_has_its_own_code(monkeypatch):
         (["check", TWO_POOLS, "--scenarios", "losses.csv"], "unknown label 'C'"),
         (["check", TWO_POOLS, "--read", "pnl"], "KEY=VALUE"),
         (["check", TWO_POOLS, "--read", "sheets=1"], "Did you mean 'sheet'"),
-        (["init", "losses.csv", "-o", "absent/study.toml"], "cannot be written"),
+        (["init", "losses.csv", "-o", "losses.csv/study.toml"], "cannot be written"),
         (["init", "losses.csv", "-o", "losses.csv", "--force"], "the table itself"),
     ],
 )
@@ -168,7 +130,9 @@ def test_init_offers_alternatives_that_solve_and_overwrites_nothing():
     assert path.read_text().splitlines() == lines
 
 
-@pytest.mark.parametrize("command", [[], ["solve"], ["check"], ["init"]])
+@pytest.mark.parametrize(
+    "command", [[], *([c.name or c.callback.__name__] for c in app.registered_commands)]
+)
 def test_help_has_examples_and_loads_no_numerical_library(command):
     done = process("-X", "importtime", "-m", "sysrisk_cvx", *command, "--help")
     assert "Examples:" in done.stdout

@@ -65,6 +65,16 @@ def study(write):
             risk.UtilityShortfall(loss.Quadratic(), 2) <= 5,
         ),
         (
+            "acceptance",
+            '["worst-case", { kind = "on", aggregation = "sum", acceptance = "expectation" }]',
+            (risk.WorstCase() <= 0, sr.acceptance.On(aggregation.Sum(), risk.Expectation())),
+        ),
+        (
+            "acceptance",
+            '{ own = { kind = "each-institution", measure = "worst-case", bound = [1, 2, 3] } }',
+            {"own": sr.acceptance.EachInstitution(risk.WorstCase(), [1, 2, 3])},
+        ),
+        (
             "allocation",
             '{ kind = "grouped", groups = [["A", "C"]], lower = { A = 0, B = -inf }, upper = 9 }',
             allocation.Grouped([["A", "C"]], lower={"A": 0, "B": -np.inf}, upper=9),
@@ -82,19 +92,46 @@ def test_every_export_but_the_base_classes_is_a_kind(family):
     assert names == set(getattr(sr, family).__all__) - bases
 
 
-def test_a_new_block_with_a_matrix_needs_only_its_export(study, write, monkeypatch):
-    @dataclass(frozen=True, eq=False, repr=False)
-    class NetworkSum(aggregation.Sum):
-        liabilities: Any = None
+def test_no_export_hides_a_kind_that_files_may_already_use():
+    for families in (["analysis"], ["value"], ["scenarios", "law"], ["risk", "acceptance"]):
+        assert not [kind for kind in kinds.kinds(*families) if "." in kind]
 
-    monkeypatch.setattr(aggregation, "NetworkSum", NetworkSum, raising=False)
-    monkeypatch.setattr(aggregation, "__all__", [*aggregation.__all__, "NetworkSum"])
-    write(";A;B;Total\nA;0;1,5;1,5\nB;2;0;2\nTotal;2;1,5;3,5\n", "matrix.csv")
-    write("debtor,creditor,amount\nA,B,1.5\nB,A,2\n", "edges.csv")
-    for table in ('file = "matrix.csv"', 'file = "edges.csv", layout = "long", fill = 0'):
-        path = study(aggregation=f'{{ kind = "network-sum", liabilities = {{ {table} }} }}')
-        matrix = sr.load_problem(path).measure.aggregation.liabilities
-        assert matrix.to_dict("index") == {"A": {"A": 0, "B": 1.5}, "B": {"A": 2, "B": 0}}
+
+def test_a_new_block_needs_only_its_export(study, monkeypatch):
+    @dataclass(frozen=True, eq=False, repr=False)
+    class NetSum(aggregation.Sum):
+        offset: Any = None
+
+    monkeypatch.setattr(aggregation, "NetSum", NetSum, raising=False)
+    monkeypatch.setattr(aggregation, "__all__", [*aggregation.__all__, "NetSum"])
+    path = study(aggregation='{ kind = "net-sum", offset = 3 }')
+    assert sr.load_problem(path).measure.aggregation == NetSum(offset=3)
+
+
+@pytest.mark.parametrize(
+    ("content", "keys"),
+    [
+        (";B;A;Total\nA;0,5;0;0,5\nB;0;0,25;0,25\nTotal;0,5;0,25;0,75\n", ""),
+        ("debtor,creditor,share\nA,B,.5\nB,A,.25\n", ', layout = "long", fill = 0'),
+        ("debtor,creditor,share\nA,B,.5\n", ', layout = "long", fill = 0'),
+    ],
+)
+def test_a_network_from_a_matrix_or_a_list_of_debts(study, write, content, keys):
+    write(content, "debts.csv")
+    network = f'{{ kind = "contagion", relative_liabilities = {{ file = "debts.csv"{keys} }} }}'
+    problem = sr.load_problem(study("A,B\n4.0,-16\n4.0,-1\n", aggregation=network))
+    # In the second scenario y_A = 4 + y_B / 4 and y_B = y_A / 2 - 1, unless B owes nothing.
+    second = 38 / 7 if "25" in content else 5
+    assert problem.measure.aggregation(problem.scenarios).tolist() == pytest.approx([4, second])
+
+
+def test_conditions_with_their_own_aggregations_need_no_other(write):
+    write(LOSSES)
+    text = """scenarios.file = "losses.csv"
+        measure.kind = "first-inject"
+        measure.acceptance = { kind = "each-institution", measure = "worst-case" }"""
+    allocation = sr.load_problem(write(text, "study.toml")).solve().allocation
+    assert allocation.tolist() == pytest.approx([6, 2, 5], abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -124,6 +161,15 @@ def test_groups_from_a_file_and_states_from_the_scenarios(study, write):
     problem = sr.load_problem(study("regime,A,B\n1,3,4\n2,5,1\n1,0,2\n", allocation=states))
     assert list(problem.scenarios.institutions) == ["A", "B"]
     assert problem.measure.allocation.state_codes(problem.scenarios.index).tolist() == [0, 1, 0]
+
+
+def test_two_spellings_of_a_group_are_refused(study, write):
+    write("bank,sector\nA,banks\nB,Banks.\nC,funds\n", "banks.csv")
+    groups = '{ kind = "grouped", groups = { file = "banks.csv", column = "sector" } }'
+    with pytest.raises(
+        sr.InputError, match=r"'Banks\.' in row 3, column 'sector' is nearly 'banks'"
+    ):
+        sr.load_problem(study(allocation=groups))
 
 
 def test_integer_and_date_labels(study):
@@ -198,6 +244,20 @@ def test_other_scenarios_keep_the_meaning_but_not_the_format(study, write):
         ({"acceptance": '{ kind = "expectation", bond = 1 }'}, "Did you mean 'bound'"),
         ({"acceptance": '{ kind = "expectation", bound = "1" }'}, "bound must be a number"),
         ({"acceptance": '{ kind = "expected-shortfall", level = 97.5 }'}, "write 0.975"),
+        ({"aggregation": '{ kind = "sum", weights = "w.csv" }'}, 'write { file = "w.csv" }'),
+        ({"aggregation": '{ kind = "sum", weights.result = "allocation" }'}, "only an analysis"),
+        ({"top": "title = " + "[" * 5000}, "nested more than"),
+        ({"top": "title = “Banks”"}, "straight quotes"),
+        ({"scenarios": r'file = "a\u0000"'}, "cannot be the name"),
+        ({"top": "[analysis.covr]"}, "Did you mean 'covar'"),
+        ({"top": "[analysis]\nrule = 1"}, "section of its own"),
+        ({"top": "[analysis.covar]\nlevle = 0.9"}, "analysis.covar: .*Did you mean 'level'"),
+        ({"top": "[analysis.sensitivity]\nshock.file = 'x.csv'"}, "x.csv: there is no such"),
+        ({"top": "[analysis.sweep.grid]\nbond = [1]"}, "Did you mean 'bound'"),
+        ({"top": "[analysis.sweep.grid]\nkind = ['sum']"}, "could be 'measure.kind', "),
+        ({"top": "[analysis.sweep.grid]\nsolve.method = ['conic']"}, "keys of measure or"),
+        ({"top": "[analysis.sweep.grid]\nacceptance.levl = [1]"}, "unknown key 'levl'"),
+        ({"top": "[analysis.sweep]\ngrid.bound = [1]\nout = 'here'"}, "unknown key 'out'"),
         ({"acceptance": "5"}, "must be like"),
     ],
 )

@@ -66,3 +66,35 @@ def test_the_study_with_generated_scenarios_meets_its_bound():
     rest = problem.scenarios.losses - problem.solve().allocation
     system = rest.clip(lower=0).sum(axis=1) + 0.1 * rest.sum(axis=1)
     assert system.nlargest(50).mean() == pytest.approx(2, abs=1e-4)
+
+
+def test_the_quasi_convex_fund_meets_the_bound_that_it_earns():
+    fund = solve("quasi_convex").risk
+    left = np.maximum(shortfalls().nlargest(10) - fund, 0).mean()
+    assert left == pytest.approx(400 * fund / 2000, rel=1e-5)
+
+
+def test_several_conditions_all_hold_and_two_bind():
+    rest = pd.read_csv(PROBLEMS / "six_firms.csv", index_col=0)
+    rest -= solve("several_conditions").allocation
+    assert rest.clip(lower=0).sum(axis=1).nlargest(10).mean() == pytest.approx(115, rel=1e-6)
+    assert max(rest[firm].nlargest(20).mean() for firm in rest) == pytest.approx(22, rel=1e-6)
+    assert rest.sum(axis=1).max() <= 250
+
+
+def test_the_network_study_against_a_plain_clearing():
+    sheets = pd.read_csv(PROBLEMS / "six_firms_sheets.csv", index_col=0)
+    owed = sr.networks.maximum_entropy(sheets["owes_firms"], sheets["owed_by_firms"]).to_numpy()
+    outside = sheets["external_liabilities"].to_numpy()
+    due, losses = owed.sum(axis=1) + outside, pd.read_csv(PROBLEMS / "six_firms.csv", index_col=0)
+    assets = (sheets["external_assets"] + solve("six_firms_network").allocation - losses).to_numpy()
+    paid = np.ones_like(assets)
+    for _ in range(100):
+        paid = np.minimum(1, (assets + paid @ owed) / due)
+    assert np.sort((1 - paid) @ outside)[-10:].mean() == pytest.approx(20, rel=1e-5)
+
+
+def test_a_copula_lies_within_the_bounds_for_unknown_dependence():
+    problem = sr.load_problem(PROBLEMS / "unknown_dependence.toml")
+    bounds = problem.analyze("es-bounds")
+    assert bounds.best.high < problem.solve().risk < bounds.worst.low

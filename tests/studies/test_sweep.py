@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import sysrisk_cvx as sr
-from sysrisk_cvx.studies.sweep import sweep
+from sysrisk_cvx import sweep
 
 LOSSES = pd.DataFrame({"A": [4.0, -2, 1], "B": [-1.0, 6, 1]})
 REGIMES = {"fixed": sr.allocation.Deterministic(), "pool": sr.allocation.ScenarioDependent(lower=0)}
@@ -229,7 +229,7 @@ def test_a_function_may_read_anything_so_its_point_is_never_reused(tmp_path, mon
 )
 def test_a_damaged_or_newer_point_is_solved_again(tmp_path, solves, spoil):
     sweep(aggregate, {}, LOSSES, out=tmp_path)
-    [path] = tmp_path.glob("points/*")
+    [path] = tmp_path.glob("points/*.json")
     assert json.loads(path.read_text())["format"] == 1
     path.write_text(spoil(path.read_text()))
     assert sweep(aggregate, {}, LOSSES, out=tmp_path)["risk"][0] == 4

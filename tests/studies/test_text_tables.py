@@ -81,6 +81,12 @@ def test_another_layout_is_noticed_and_read_on_request(write, content, layout):
     assert_clean(sr.read_scenarios(write(content), layout=layout))
 
 
+def test_a_long_table_in_another_order_with_remarks_and_a_total(write):
+    rows = [line.split(",") for line in LONG.splitlines()]
+    lines = [f"{loss},{p},seen,{bank},{scenario}" for bank, scenario, loss, p in rows]
+    assert_clean(sr.read_scenarios(write("\n".join([*lines, "-1817.25,,,Total,"])), layout="long"))
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -121,6 +127,11 @@ AMBIGUOUS = [
     ("Сбербанк,ВТБ\n8,1\n".encode("cp1251"), "encoding = ", {"encoding": "cp1251"}, [8]),
     ("Śląski,Łódź\n8,1\n".encode("cp1250"), "encoding = ", {"encoding": "cp1250"}, [8]),
     ("A,B\n8,1\nn/a,n/a\n3,3\n", r"row 3, column 'A'.*\[3\]", {"skip_rows": [3]}, [8, 3]),
+    ("draw,A\n20,9\n10,4\n", "'draw' is named like", {"index_column": "draw"}, [9, 4]),
+    ("A,System,B\n1,3,2\n2.5,5.5,3\n", "'System' is the sum", {"totals": "drop"}, [1, 2.5]),
+    ("s,A\nx,1\ny,2.5\nAll,3.5\n", "row 4, is the sum", {"totals": "drop"}, [1, 2.5]),
+    ("A,B\n(EUR m),(EUR bn)\n1.5,2\n3,4\n", "different units", {"skip_rows": [2]}, [1.5, 3]),
+    ("s,who,x\na,71,.5\na,35,2\nb,71,3\nb,35,2\n", 'layout = "long"', {"layout": "long"}, [0.5, 3]),
     ("A\n1,5\n2,25\n", "delimiter", {"delimiter": ";"}, [1.5, 2.25]),
 ]
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -15,14 +16,14 @@ from sysrisk_cvx.studies.tables.table import Table
 
 INSTITUTION = re.compile(r"(institution|bank|firm|entity|member|company|ticker)s?( ?(id|name))?")
 #: Names that no institution has, and names that one might have, like the tickers RUN and DAY.
-_LABEL = re.compile(
+LABEL = re.compile(
     r"|#|unnamed \d+|id|index|idx|name|label|date|datum|datetime|time|timestamp|year|month|quarter"
     r"|week|period|(scenario|szenario|scen|simulation|iteration|observation)s?( ?(#|id|no|nr|num"
     r"|number|name|index))?|.* (id|date)|(sim|path|run|trial|row)id"
 )
 _MAYBE_LABEL = re.compile(
     r"(day|sim|path|run|trial|draw|row|case|state|event|obs|sample|step|n[or]?|num|number|[tsik])"
-    r"( (#|no|nr|number))?"
+    r"( ?(#|no|nr|num|number))?|.* (no|nr|num|number|code|key)"
 )
 _SAMPLE = 200
 
@@ -48,7 +49,7 @@ def assign(table: Table, options: TableOptions, reserved: Collection[int] = ()) 
     taken.update(chosen)
     free = [j for j in range(len(table.names)) if j not in taken and j != index]
     by_name = options.index_column is not False
-    tags = [j for j in free if _is_text(table, j) or (by_name and _is_label(table, j))]
+    tags = [j for j in free if is_text(table, j) or (by_name and _is_label(table, j))]
     data = chosen or sorted(set(free) - set(tags))
     if index is None and by_name and tags:
         index = max(tags, key=lambda j: _fitness(table, j))
@@ -77,9 +78,9 @@ def row_labels(table: Table, roles: Roles, options: TableOptions) -> pd.Index:
 
 
 def numeric_frame(
-    table: Table, roles: Roles, options: TableOptions, gaps: bool = False
+    table: Table, roles: Roles, options: TableOptions, gaps: bool = False, sign: int = 1
 ) -> pd.DataFrame:
-    """Return the data as floats. The table gives its data columns up, to save memory."""
+    """Return the data as floats, times `sign`. The table gives them up, to save memory."""
     if not roles.data:
         raise InputError(
             f"No column holds numbers: the columns are {checks.listing(table.names)}. "
@@ -87,7 +88,7 @@ def numeric_frame(
         )
     for j in roles.data:
         if not table.names[j]:
-            row = next(i for i, cell in enumerate(table.columns[j]) if cells.text(cell))
+            row = next((i for i, cell in enumerate(table.columns[j]) if cells.text(cell)), 0)
             raise InputError(
                 f"The cell in {table.where(row, j)} has no name above it. Name the column, or "
                 "put cells that contain the delimiter in quotes."
@@ -96,7 +97,7 @@ def numeric_frame(
     labels.require_unique(pd.Index(names), "The header")
     values = np.empty((len(table), len(names)), order="F")
     for k, j in enumerate(roles.data):
-        values[:, k] = table.numbers(j, gaps)
+        values[:, k] = sign * table.numbers(j, gaps) + 0.0  # no negative zero
         table.columns[j] = values[:, k]
     header = cells.labels(names) if table.named else pd.RangeIndex(len(names))
     return pd.DataFrame(values, row_labels(table, roles, options), header, copy=False)
@@ -104,17 +105,25 @@ def numeric_frame(
 
 def values(table: Table, column: int) -> cells.Column:
     """Return one column that may hold words or numbers. No cell may be missing."""
-    if not _is_text(table, column):
+    if not is_text(table, column):
         return table.numbers(column)
     words = [cells.text(cell) for cell in table.columns[column]]
     if "" in words:
         raise InputError(
             f"The cell in {table.where(words.index(''), column)} is empty. Fill it in."
         )
+    spellings: dict[str, str] = {}
+    for word in dict.fromkeys(words):  # each spelling would be a group or a state of its own
+        first = spellings.setdefault(normalize("NFKC", word).casefold().rstrip("."), word)
+        if first != word:
+            raise InputError(
+                f"{word!r} in {table.where(words.index(word), column)} is nearly {first!r}. "
+                "Spell them alike, or give them names that differ by more."
+            )
     return np.array(words, object)
 
 
-def _is_text(table: Table, column: int) -> bool:
+def is_text(table: Table, column: int) -> bool:
     """Tell words and dates from numbers, even from numbers that are all spoilt or missing."""
     values = table.columns[column]
     if values.dtype != object:
@@ -129,7 +138,7 @@ def _is_text(table: Table, column: int) -> bool:
 def _is_label(table: Table, column: int) -> bool:
     """Return whether both the name and the values of a column say that it labels the rows."""
     name, values = cells.key(table.names[column]), table.columns[column]
-    sure = _LABEL.fullmatch(name) or INSTITUTION.fullmatch(name)
+    sure = LABEL.fullmatch(name) or INSTITUTION.fullmatch(name)
     if not table.named or not (sure or _MAYBE_LABEL.fullmatch(name)):
         return False
     if not table.names[column] and column:
@@ -147,14 +156,20 @@ def _fitness(table: Table, column: int) -> tuple[bool, bool, bool]:
     words = [cells.text(cell) for cell in table.columns[column][:_SAMPLE]]
     distinct = len(set(words)) == len(words)
     name = cells.key(table.names[column])
-    return distinct, not name.startswith("unnamed") and bool(name), bool(_LABEL.fullmatch(name))
+    return distinct, not name.startswith("unnamed") and bool(name), bool(LABEL.fullmatch(name))
+
+
+def _are_codes(values: cells.Column) -> bool:
+    return cells.whole(values) and len(values) > 1 and values.min() >= 0
 
 
 def _refuse_identifier(table: Table, column: int, first: bool) -> None:
     name, values = table.names[column], table.columns[column]
     doubt = ""
-    if name and _LABEL.fullmatch(cells.key(name)):
+    if name and LABEL.fullmatch(cells.key(name)):
         doubt = "is named like labels"
+    elif _MAYBE_LABEL.fullmatch(cells.key(name)) and len(name) > 1 and _are_codes(values):
+        doubt = "is named like labels, and holds whole numbers"
     elif cells.whole(values) and len(values) >= (3 if first else 5) and values.min() >= 0:
         steps = np.diff(values.astype(float))
         numbering = len(values) >= 8 and (np.diff(np.sort(values)) == 1).all()

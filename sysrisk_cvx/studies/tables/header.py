@@ -30,7 +30,7 @@ def collect(rows: Iterator[Row], options: FileOptions, notation: Notation) -> Ta
     """Return the table in the rows of a text file or a sheet."""
     skipped = set(options.skip_rows)
     rows = (row for row in rows if row[0] not in skipped and any(map(cells.text, row[1])))
-    head = list(itertools.islice(rows, _HEAD_ROWS + (options.header_row or 0)))
+    head = list(itertools.islice(rows, _HEAD_ROWS + min(max(options.header_row or 0, 0), 10**6)))
     if not head:
         raise InputError("The file is empty. Export the table again.")
     require_size(len(head), max(len(row) for _, row in head))
@@ -91,7 +91,18 @@ def _locate(head: list[Row], chosen: int | None) -> tuple[int | None, int]:
     if header is None:
         return None, 0
     has_units = header + 2 < len(head) and _is_units(head[header + 1][1])
+    if has_units:
+        _require_one_unit(*head[header + 1])
     return header, header + 1 + has_units
+
+
+def _require_one_unit(number: int, row: list[Any]) -> None:
+    units = {word.strip("()[]") for word in _filled(row) if _UNIT.fullmatch(word)} - {"%", "in %"}
+    if len(units) > 1:
+        raise InputError(
+            f"Row {number} gives the columns different units: {checks.listing(sorted(units))}. "
+            f"Convert them to one, or if they are meant to differ, set skip_rows = [{number}]."
+        )
 
 
 def _guess(head: list[Row]) -> int | None:

@@ -1,7 +1,7 @@
 """Transposed and long tables, turned into one row a scenario and one column an institution."""
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import TypeVar
 
 import numpy as np
@@ -9,8 +9,7 @@ import pandas as pd
 
 from sysrisk_cvx import checks
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.studies.tables import cells
-from sysrisk_cvx.studies.tables.columns import INSTITUTION
+from sysrisk_cvx.studies.tables import cells, columns, totals
 from sysrisk_cvx.studies.tables.options import TableOptions
 from sysrisk_cvx.studies.tables.table import Table, require_size
 
@@ -56,6 +55,9 @@ def _transposed(table: Table) -> Table:
 
 def _widened(table: Table, options: Options, carried: Collection[int]) -> tuple[Table, Options]:
     row, column, value = _long_roles(table, options, carried)
+    # A grand total lacks one of its two labels. Other totals show once the table is wide.
+    if "" in (cells.text(table.columns[j][-1]) for j in (row, column)):
+        totals.drop_rows(table, [value], [row, column], options.totals)
     row_codes, row_labels = _codes(table, row)
     column_codes, names = _codes(table, column)
     require_size(len(row_labels), len(names))
@@ -105,15 +107,24 @@ def _long_roles(table: Table, options: TableOptions, carried: Collection[int]) -
     ignored = [j for name in options.ignore_columns for j in table.matches(name)]
     taken = {*found.values(), *carried, *ignored}
     free = [j for j in range(len(table.names)) if j not in taken]
-    if len(found) < 3 and len(found) + len(free) != 3:
+    names = [cells.key(name) for name in table.names]
+    clues: dict[str, Callable[[int], object]] = {
+        "institution_column": lambda j: columns.INSTITUTION.fullmatch(names[j]),
+        "index_column": lambda j: columns.LABEL.fullmatch(names[j]),
+        "value_column": lambda j: not columns.is_text(table, j),
+    }
+    for key, clue in clues.items():
+        if key not in found and len(fitting := list(filter(clue, free))) == 1:
+            found[key] = free.pop(free.index(fitting[0]))
+    rest = [key for key in keys if key not in found]
+    if rest and len(rest) != len(free):
         raise InputError(
             f"A long table has three columns, and this has {checks.listing(table.names)}. "
             "Name the three in index_column, institution_column and value_column."
         )
-    named = [j for j in free if INSTITUTION.fullmatch(cells.key(table.names[j]))]
-    if len(named) == 1 and "institution_column" not in found:
-        found["institution_column"] = free.pop(free.index(named[0]))
-    return [found[key] if key in found else free.pop(0) for key in keys]
+    found |= {key: free.pop(0) for key in rest}
+    table.notes += [f"{table.column_name(j)} left out" for j in free]
+    return [found[key] for key in keys]
 
 
 def _codes(table: Table, column: int) -> tuple[checks.Indices, list[str]]:
@@ -122,5 +133,7 @@ def _codes(table: Table, column: int) -> tuple[checks.Indices, list[str]]:
     codes, names = merged[raw], list(words)
     if "" in names:
         row = int(np.argmax(codes == names.index("")))
-        raise InputError(f"The label in {table.where(row, column)} is missing. Fill it in.")
+        raise InputError(
+            f"The label in {table.where(row, column)} is missing. Fill it in, or set skip_rows."
+        )
     return codes, names

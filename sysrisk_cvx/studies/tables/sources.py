@@ -1,6 +1,5 @@
 """The file formats. Each is known by its first bytes, whatever the file is called."""
 
-import importlib
 import itertools
 import lzma
 import re
@@ -14,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from sysrisk_cvx import checks
+from sysrisk_cvx import checks, files
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.studies.tables import cells
+from sysrisk_cvx.studies.tables import cells, plain
 from sysrisk_cvx.studies.tables.cells import Notation
 from sysrisk_cvx.studies.tables.header import collect
 from sysrisk_cvx.studies.tables.options import FileOptions
 from sysrisk_cvx.studies.tables.table import Table, require_size
-from sysrisk_cvx.studies.tables.text import text_rows
+from sysrisk_cvx.studies.tables.text import sniffed
 
 MOST_WORKBOOK_BYTES = 4_000_000_000
 
@@ -37,7 +36,8 @@ def reading(path: Path) -> Iterator[None]:
     if re.search("[\0\ud800-\udc7f\udd00-\udfff]", str(path)):
         raise InputError(f"{str(path)!r} cannot be the name of a file. Check the path.")
     try:
-        yield
+        with np.errstate(over="ignore"):  # a sum that overflows is no total and no probability
+            yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except FileNotFoundError:
@@ -67,15 +67,17 @@ def open_table(path: Path, options: FileOptions) -> Table:
 
 def _delimited(path: Path, options: FileOptions) -> Table:
     notes: list[str] = []
-    rows, delimiter = text_rows(path, options, notes)
-    with closing(rows):  # type: ignore[type-var]
-        table = collect(rows, options, Notation(options.decimal, delimiter == ","))
+    text = sniffed(path, options, notes)
+    with closing(text.rows()) as rows:
+        head = list(itertools.islice(rows, plain.SAMPLE_ROWS))
+        table = plain.read(text, head, options) if len(head) == plain.SAMPLE_ROWS else None
+        table = table or collect(itertools.chain(head, rows), options, text.notation(options))
     table.notes[:0] = notes
     return table
 
 
 def _workbook(path: Path, options: FileOptions) -> Table:
-    openpyxl = optional("openpyxl", "excel", "Reading a workbook")
+    openpyxl = files.optional("openpyxl", "excel", "Reading a workbook")
     with _damage("xlsx workbook"), path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # about styles and extensions, not values
         size = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
@@ -121,7 +123,7 @@ def _has_figures(sheet: Any) -> bool:
 
 
 def _parquet(path: Path, options: FileOptions) -> Table:
-    parquet = optional("pyarrow.parquet", "parquet", "Reading Parquet")
+    parquet = files.optional("pyarrow.parquet", "parquet", "Reading Parquet")
     with _damage("Parquet file"), parquet.ParquetFile(path) as file:
         require_size(file.metadata.num_rows, file.metadata.num_columns)
         schema = file.schema_arrow
@@ -166,16 +168,6 @@ def _typed(names: list[str], columns: list[Any], options: FileOptions, named: bo
     table = Table(names, columns, rows, np.arange(1, len(names) + 1), notation, named)
     table.drop_rows(n - 1 for n in options.skip_rows if 0 < n <= len(rows))
     return table
-
-
-def optional(module: str, extra: str, purpose: str) -> Any:
-    """Return a module that comes with an extra."""
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise InputError(
-            f'{purpose} needs {module}: in the clone, run pip install ".[{extra}]".'
-        ) from None
 
 
 @contextmanager

@@ -8,9 +8,9 @@ import io
 import itertools
 import lzma
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TextIO
 
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.studies.tables import cells
@@ -44,9 +44,10 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, str]:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
         "".encode(encoding or "utf-8")
-        return encoding or "utf-8", codecs.getincrementaldecoder(encoding or "utf-8")().decode(data)
-    except LookupError:
+    except (LookupError, ValueError):
         raise InputError(f'encoding {encoding!r} is unknown. Use one like "cp1252".') from None
+    try:
+        return encoding or "utf-8", codecs.getincrementaldecoder(encoding or "utf-8")().decode(data)
     except UnicodeError as error:
         western = data.decode("cp1252", errors="replace")
         if encoding or _NOT_WESTERN.search(western) or re.search("[ÂÃ][\xa0-\xbf]", western):
@@ -54,8 +55,31 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, str]:
         return "cp1252", western
 
 
-def text_rows(path: Path, options: FileOptions, notes: list[str]) -> tuple[Iterator[Row], str]:
-    """Return the rows of a delimited file as they are read, and the delimiter."""
+class TextFile(NamedTuple):
+    """A delimited file and how it was saved. A `declared` delimiter takes up the first row."""
+
+    path: Path
+    opener: Any
+    encoding: str
+    delimiter: str
+    declared: bool
+
+    def open(self) -> TextIO:
+        """Open the file as text."""
+        return self.opener.open(self.path, "rt", encoding=self.encoding, newline="")
+
+    def rows(self) -> Generator[Row, None, None]:
+        """Yield the rows as they are read."""
+        with self.open() as file:
+            yield from itertools.islice(_split(file, self.delimiter), self.declared, None)
+
+    def notation(self, options: FileOptions) -> cells.Notation:
+        """Return what is known of the numbers before any is read."""
+        return cells.Notation(options.decimal, self.delimiter == ",")
+
+
+def sniffed(path: Path, options: FileOptions, notes: list[str]) -> TextFile:
+    """Return a file with the compression, encoding and delimiter that its start shows."""
     with path.open("rb") as file:
         start = file.read(8)
     opener = next((kind for mark, kind in _COMPRESSIONS.items() if start.startswith(mark)), io)
@@ -75,12 +99,7 @@ def text_rows(path: Path, options: FileOptions, notes: list[str]) -> tuple[Itera
     if opener is io and len(lines) > 2:
         width = lines[-2].count(delimiter) + 1 if delimiter != " " else len(lines[-2].split())
         require_size(len(lines) * path.stat().st_size / len(data), width)
-
-    def rows() -> Iterator[Row]:
-        with opener.open(path, "rt", encoding=encoding, newline="") as file:
-            yield from itertools.islice(_split(file, delimiter), bool(declared), None)
-
-    return rows(), delimiter
+    return TextFile(path, opener, encoding, delimiter, bool(declared))
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:

@@ -15,6 +15,8 @@ _SUMMARY = re.compile(
     rf"({_TOTAL})( .*)?|.* ({_TOTAL})|average|avg|mean|median|std|stdev|min(imum)?|max(imum)?"
 )
 _HINT = re.compile("tot|sum|som|gesamt|итого|合|av|me|std|min|max")  # quick, for millions of labels
+#: Names that mark a total only if the figures add up.
+_MAYBE_TOTAL = re.compile(r"(all|overall|system|portfolio|aggregated?|combined|net)( .*)?")
 _CHOICE = 'Set totals = "drop" to leave it out, or totals = "keep" if it is data.'
 _SAMPLE = 2000
 
@@ -40,10 +42,10 @@ def drop_rows(table: Table, data: list[int], tags: list[int], policy: str | None
         if is_summary(cell)
     }
     last = len(table) - 1
-    if not named and data and last >= 3:
+    if not named and data and last >= 2:
         label = cells.text(table.columns[tags[0]][last]) if tags else ""
         # In a short table of named scenarios, "both fail" may well be the sum of the others.
-        telling = last >= 8 or not label
+        telling = last >= 8 or (last >= 3 and not label) or _may_be_total(label)
         adds_up = telling and all(_row_is_sum(table, j, last, [last], True) for j in data)
         if adds_up and any(table.lenient(j)[last] for j in data):
             if policy is None:
@@ -79,8 +81,9 @@ def drop_columns(table: Table, data: list[int], policy: str | None) -> list[int]
                 f"The {table.column_name(j)} looks like a summary, but is not the sum of the "
                 f"others. {_CHOICE}"
             )
-    if not named and len(table) >= 4 and np.count_nonzero(values.any(axis=1)) >= 3:
-        for k in (len(rest) - 1, 0):
+    if not named and np.count_nonzero(values.any(axis=1)) >= 3:
+        hinted = [k for k, j in enumerate(rest) if _may_be_total(table.names[j])]
+        for k in (*hinted[:10], *((len(rest) - 1, 0) if len(table) >= 4 else ())):
             if values[k].any() and _is_sum(values[k], np.delete(values, k, axis=0), strict=True):
                 if policy is None:
                     raise InputError(
@@ -90,6 +93,10 @@ def drop_columns(table: Table, data: list[int], policy: str | None) -> list[int]
                 break
     table.notes += [f"{table.column_name(j)} left out as a total" for j in named]
     return rest
+
+
+def _may_be_total(label: str) -> bool:
+    return bool(_MAYBE_TOTAL.fullmatch(cells.key(label)))
 
 
 def _row_is_sum(table: Table, column: int, row: int, summaries: list[int], strict: bool) -> bool:
