@@ -106,7 +106,9 @@ class Bundle:
 
     def add_view(self, view: View) -> bool:
         """Add a view, unless it is known; `explore` must follow."""
-        if any(np.abs(view.mass - known.mass).sum() < 1e-12 for known in self.views):
+        # For a smooth ρ the curvature does the work of a nearby view, and does it better.
+        near = 1e-12 if self.oracle.model.risk.piecewise_linear else 1e-3
+        if any(np.abs(view.mass - known.mass).sum() < near for known in self.views):
             return False
         self.views.append(view)
         return True
@@ -168,6 +170,21 @@ class Bundle:
         self._append(Pieces(owners[new], gap[new], xi[new], nu[new], offsets[new]))
         return np.where(new, np.maximum(rise - modelled, 0), 0)
 
+    def straighten(self) -> None:
+        """Replace each tangent by its limit at the centre, if no kink lies in between."""
+        pieces, space = self.pieces, self.oracle.space
+        if self.oracle.model.aggregation.piecewise_linear or not len(pieces.owner):
+            return
+        halfway = space.amounts(self.centre, self.rows[pieces.owner]) + pieces.offset / 2
+        _, xi, nu = self.oracle.recourse.respond(self._x[pieces.owner], halfway)
+        distances = np.abs(pieces.offset / space.spreads[: space.width]).max(axis=1)
+        change = np.abs(nu - pieces.nu).sum(axis=1)
+        smooth = (change <= self.oracle.resolution(distances.max()) * nu.sum(axis=1))[:, None]
+        self.pieces = pieces._replace(
+            xi=np.where(smooth, np.maximum(2 * xi - pieces.xi, 0), pieces.xi),
+            nu=np.where(smooth, np.maximum(2 * nu - pieces.nu, 0), pieces.nu),
+        )
+
     def _append(self, pieces: Pieces) -> None:
         self.pieces = Pieces(*map(np.concatenate, zip(self.pieces, pieces, strict=True)))
 
@@ -206,7 +223,8 @@ class Bundle:
         for tail, masses in model.risk.tails(system[model.live], model.p[model.live]):
             caps, mass = np.zeros((2, len(system)))
             caps[model.live], mass[model.live] = tail.caps, masses
-            found.append((caps, mass, float(system[mass > 0].min())))
+            if caps.sum() > tail.total * (1 + 1e-9):  # or else it is an expectation
+                found.append((caps, mass, float(system[mass > 0].min())))
         return found
 
     def _idle(self, caps: Array, mass: Array) -> tuple[Array, float]:

@@ -17,7 +17,7 @@ class Curvature(NamedTuple):
 
 
 def curvature(oracle: Oracle, point: Array, mass: Array, steepness: Array, wide: bool) -> Curvature:
-    """Return the curvature of ρ(L(point)), where `mass` weighs the scenarios.
+    """Return the curvature of ρ(L(point)), times the total of `mass`, which weighs the rows.
 
     With `wide`, kinks count as the curvature that they add up to over a fifth of a spread.
     Otherwise they are left out, and the result is the curvature of the smooth part alone.
@@ -30,8 +30,8 @@ def curvature(oracle: Oracle, point: Array, mass: Array, steepness: Array, wide:
     if not (bent_rows or bent_risk) or not mass.any():
         return Curvature(matrix, True)
 
-    importance = mass * steepness
-    importance = mass / mass.sum() + importance / (importance.sum() or 1)
+    pressure, importance = mass.sum(), mass * steepness
+    importance = mass / pressure + importance / (importance.sum() or 1)
     weights = importance + model.p if bent_risk else importance
     rows, factors = sample_rows(weights, min((100 if wide else 300) * space.size + 500, 10_000))
     complete = bool(np.all(factors == 1))
@@ -61,7 +61,7 @@ def curvature(oracle: Oracle, point: Array, mass: Array, steepness: Array, wide:
         np.put_along_axis(slopes, space.columns(rows), here.nu, axis=1)
         for j, step in enumerate(steps):
             more, less = (risk.density(here.system + s * slopes[:, j], p) for s in (step, -step))
-            matrix[:, j] += (p * (more - less)) @ slopes / (2 * step)
+            matrix[:, j] += pressure * (p * (more - less)) @ slopes / (2 * step)
     return Curvature(_convex_part(np.nan_to_num(matrix), np.sqrt(space.spreads)), complete)
 
 

@@ -84,8 +84,7 @@ def injections(model: InjectModel, bundles: list[Bundle], densities: list[Array]
         if (
             len(bundles) > 1
             or not mask.any()
-            or (not condition.risk.law_invariant
-            and not bundle.edges)
+            or (not condition.risk.law_invariant and not bundle.edges)
         ):
             raise NumericalError("the tie rule couples the scenarios")
         most = float(system[mask].min())

@@ -15,8 +15,9 @@ from sysrisk_cvx.engines.decomposition.space import Limits
 
 
 class Places(NamedTuple):
-    """The rows of one bundle's views, tangents and edges."""
+    """The rows of one bundle's bound, views, tangents and edges."""
 
+    bound: Indices
     views: Indices
     pieces: Indices
     edges: list[Indices]
@@ -65,7 +66,7 @@ class Master:
 
     def pressures(self, z: Array) -> Array:
         """Return the multiplier of each condition."""
-        return np.array([self.multipliers(z, places.views).sum() for places in self.places])
+        return np.array([self.multipliers(z, places.bound)[0] for places in self.places])
 
     def memory(self, number: int, z: Array) -> Memory:
         """Return what is worth keeping of a bundle when the centre moves."""
@@ -180,22 +181,35 @@ def _add_bundle(added: _Rows, bundle: Bundle, limits: Limits) -> Places:
 
     lifts = added.variables(len(core))
     tangents = added.rows(-pieces.gap)
-    added.put(tangents[:, None], columns[pieces.owner], (first[pieces.owner] - pieces.nu) * spreads)
+    added.put(
+        tangents[:, None],
+        columns[pieces.owner],
+        -_difference(pieces.nu, first[pieces.owner]) * spreads,
+    )
     added.put(tangents, lifts[pieces.owner], -units[pieces.owner])
 
-    # What a tail holds in the core is taken out of the view, and comes back by its own formula.
+    # The condition is the first view plus a `surplus`, which is at least what another adds to it.
     masses = np.array([view.mass[core] for view in bundle.views])
-    slopes, excesses = bundle.survey.slopes.copy(), bundle.excesses.copy()
+    slopes, excesses = bundle.survey.slopes * space.spreads, bundle.excesses.copy()
+    for table in (masses, slopes, excesses):
+        table[1:] = _difference(table[1:], table[0])
+    surplus = added.variables(1)
+    size = np.abs(np.hstack([slopes, masses * units])[1:]).max(initial=0) or bundle.scale
+    views = added.rows(np.append(0, -excesses[1:]))
+    added.put(views, surplus, -size)
+    added.put(views[1:, None], limits.columns, -slopes[1:])
+    added.put(views[1:, None], lifts, masses[1:] * units)
+
+    # What a tail holds in the core is taken out of the view, and comes back by its own formula.
+    held, taken = np.zeros(len(core)), 0.0
     for edge in bundle.edges:
-        held = edge.masses[:-1]
-        masses[0, edge.members] -= held
-        slopes[0] -= space.totals(held[None, :], first[edge.members], core[edge.members])[0]
-        excesses[0] -= edge.masses @ edge.heights
-    masses[masses < 1e-14 * bundle.views[0].mass[core]] = 0
-    slopes[np.abs(slopes) < 1e-14 * bundle.survey.slopes] = 0
-    views = added.rows(-excesses)
-    added.put(views[:, None], limits.columns, -slopes * space.spreads)
-    added.put(views[:, None], lifts, masses * units)
+        held[edge.members] += edge.masses[:-1]
+        taken += edge.masses @ edge.heights
+    bound = added.rows(np.array([taken - excesses[0]]))
+    added.put(bound, surplus, size)
+    moved = space.totals(held[None, :], first, core)[0] * space.spreads
+    added.put(bound, limits.columns, -_difference(slopes[0], moved))
+    added.put(bound, lifts, _difference(masses[0], held) * units)
 
     edges = []
     for members, heights, held, caps in bundle.edges:
@@ -204,8 +218,8 @@ def _add_bundle(added: _Rows, bundle: Bundle, limits: Limits) -> Places:
             edges.append(used[:0])
             continue
         level, above = added.variables(1), added.variables(len(used))
-        added.put(views[0], level, held.sum() * typical)
-        added.put(views[0], above, caps[used] * typical)
+        added.put(bound, level, held.sum() * typical)
+        added.put(bound, above, caps[used] * typical)
         added.put(added.rows(np.zeros(len(used))), above, -1.0)
         rows = added.rows(-heights[used])
         added.put(rows, level, -typical)
@@ -213,4 +227,9 @@ def _add_bundle(added: _Rows, bundle: Bundle, limits: Limits) -> Places:
         edges.append(rows[: len(members)])
         added.put(edges[-1][:, None], columns[members], -first[members] * spreads)
         added.put(edges[-1], lifts[members], units[members])
-    return Places(views, tangents, edges)
+    return Places(bound, views, tangents, edges)
+
+
+def _difference(left: Array, right: Array) -> Array:
+    """Return ``left - right``, with 0 where they agree to rounding."""
+    return np.where(np.abs(left - right) > 1e-13 * np.abs(right), left - right, 0)

@@ -6,14 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from sysrisk_cvx.checks import Array, Indices
-from sysrisk_cvx.engines.cones import ConeData, Point, Target, dual_face, settle_dual
+from sysrisk_cvx.engines.cones import ConeData, Point, Target, settle_dual
 from sysrisk_cvx.engines.cones.data import diagonal, selector
 from sysrisk_cvx.engines.conic.program import limits_of
 from sysrisk_cvx.engines.conic.ties import has_price
 from sysrisk_cvx.engines.decomposition.bundle import Bundle
+from sysrisk_cvx.engines.decomposition.faces import has_one_multiplier
 from sysrisk_cvx.engines.decomposition.master import Master
 from sysrisk_cvx.engines.decomposition.search import NARROW, Search, Solution
-from sysrisk_cvx.engines.decomposition.ties import pinned
 from sysrisk_cvx.engines.model import InjectModel
 
 _PATIENCE = 24  # random probes without a new tangent, after which all are taken to be known
@@ -22,17 +22,15 @@ _MOST_VIEWS = 200
 
 def settle_multipliers(model: InjectModel, search: Search, solution: Solution) -> Solution:
     """Return the solution whose multipliers the tie rule picks."""
-    spread = 15 / search.reach
     tied_risks = [_add_tied_views(bundle) for bundle in search.bundles]
-    if not any(tied_risks) and pinned(
-        dual_face(solution.master.data, solution.point, spread).moves
-    ):
+    if not any(tied_risks) and has_one_multiplier(search, solution):
         return solution
     rows = np.unique(np.concatenate([bundle.rows for bundle in search.bundles]))
     for bundle in search.bundles:
         bundle.admit(rows)
         _add_all_tangents(bundle)
-    master, point = search.solve_flat()
+        bundle.straighten()
+    master, point = search.solve_again()
 
     images = [image for image in _images(model, master, rows) if image.nnz]
     image = sparse.vstack(images, format="csr")
@@ -40,7 +38,7 @@ def settle_multipliers(model: InjectModel, search: Search, solution: Solution) -
     stages = [np.arange(start, end) for start, end in zip(ends, ends[1:], strict=False)]
     targets = [Target(entries, 0.0, np.ones(len(entries))) for entries in stages]
     start = Point(np.append(point.x, np.zeros(ends[-1])), np.append(image @ point.z, point.z))
-    settled = settle_dual(_with_image(master.data, image), start, targets, spread)
+    settled = settle_dual(_with_image(master.data, image), start, targets, search.spread)
     return Solution(master, point._replace(z=settled.z[ends[-1] :]))
 
 
@@ -105,8 +103,9 @@ def _images(model: InjectModel, master: Master, rows: Indices) -> list[sparse.cs
 
     prices = [own(name) for name, c in limits_of(limits.named).items() if has_price(c)]
     for bundle, places in zip(master.bundles, master.places, strict=True):
-        total = sparse.csr_array(np.ones((1, len(places.views)))) @ selector(places.views, count)
-        prices.append(total @ to_cost * (bundle.scale / space.spreads.sum()))
+        prices.append(
+            selector(places.bound, count) @ to_cost * (bundle.scale / space.spreads.sum())
+        )
     return [*stages, sparse.vstack(prices, format="csr")]
 
 

@@ -93,7 +93,7 @@ class Oracle:
         noise = 1e-10 if self.recourse.vectorised else 1e-5
         if aggregation.piecewise_linear:
             return noise
-        return float(np.clip(10 * distance * self.bend, noise, 0.3))
+        return float(np.clip(10 * distance * self.bend, noise, 0.02))
 
     def survey(
         self,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sysrisk_cvx.checks import Array
-from sysrisk_cvx.engines.cones import Point
+from sysrisk_cvx.engines.cones import Point, polish
 from sysrisk_cvx.engines.decomposition.bundle import Bundle
 from sysrisk_cvx.engines.decomposition.curvature import curvature
 from sysrisk_cvx.engines.decomposition.master import Master, assemble
@@ -26,7 +26,7 @@ NARROW = 1e-7
 _LEAST_ZOOM = 1e-4  # beyond it, rounding would be magnified into the master's tolerances
 _MOST_ROUNDS = 400
 _STATIONARY = 1e-9
-_FAINT = 1e-8  # a proximal weight that only keeps the master bounded
+_LEAST_DAMPING = 1e-4  # for steps of up to a spread
 
 
 class Solution(NamedTuple):
@@ -93,14 +93,15 @@ class Search:
         for _ in range(_MOST_ROUNDS):
             self.refresh_curvature()
             solution = self._refined_step()
-            doubt = self.doubt(solution)
-            if tolerance < doubt < 1e3 * tolerance or doubt <= tolerance:
-                if self.doubt(flat := self.solve_flat()) <= tolerance:
-                    if self.radius <= NARROW or not self._has_curved_kinks():
-                        return flat
-                    self.rebuild(self.visits, NARROW, flat)
+            if self.doubt(solution) < 1e3 * tolerance:
+                solution = self.sharpened(solution)
+                if self.doubt(solution) > tolerance:
+                    tolerance = min(1.5 * tolerance, 100 * _STATIONARY)
+                elif self.radius <= NARROW or not self._has_curved_kinks():
+                    return solution
+                else:
+                    self.rebuild(self.visits, NARROW, solution)
                     continue
-                tolerance = min(1.5 * tolerance, 100 * _STATIONARY)
             master, point = solution
             self.pressures, trial = master.pressures(point.z), solution.trial
             visits, move = self._visit(trial), trial - self.centre
@@ -112,7 +113,9 @@ class Search:
             bent, damped = move @ self.smooth @ move, self.damping * move @ self.metric @ move
             error = self.pressures @ self._excesses(visits, signed=True) - bent / 2
             if error < 0.2 * (bent + damped) + self.noise:
-                self.damping = max(self.damping / 10, _FAINT / max(1, self.space.length(move)))
+                self.damping = max(
+                    self.damping / 10, _LEAST_DAMPING / max(1, 1e3 * self.space.length(move))
+                )
             self.move_to(solution, visits, np.clip(4 * self.space.length(move), NARROW, self.reach))
         raise NumericalError(f"no proof of optimality after {_MOST_ROUNDS} rounds")
 
@@ -150,11 +153,13 @@ class Search:
             [b.explore([trial], most, v, resolution) for b, v in pairs if np.isfinite(v.excess)]
         )
 
-    def solve_flat(self, zoom: float | None = None) -> Solution:
-        """Solve the master with next to no proximal term, which shows its optimal faces."""
-        return self._solved(
-            zoom or max(self.radius, _LEAST_ZOOM), self.smooth + _FAINT * self.metric
-        )
+    def solve_again(self) -> Solution:
+        """Solve the master at an optimal centre, after its models have grown."""
+        return self.sharpened(self._solved(max(self.radius, _LEAST_ZOOM), self._proximal()))
+
+    def sharpened(self, solution: Solution) -> Solution:
+        """Return a solution whose every inequality has either no slack or no multiplier."""
+        return Solution(solution.master, polish(solution.master.data, solution.point)[0])
 
     def refresh_curvature(self) -> None:
         """Measure the smooth curvature again, if that is cheap or the centre has moved far."""
@@ -193,6 +198,11 @@ class Search:
         return float(np.clip(15 / max(counts), 10 * NARROW, 0.3))
 
     @property
+    def spread(self) -> float:
+        """The number of rows over which a multiplier of size 1 is typically shared."""
+        return 15 / self.reach
+
+    @property
     def noise(self) -> float:
         """The difference in cost that rounding can explain."""
         exact = all(oracle.recourse.vectorised for oracle in self.oracles)
@@ -206,10 +216,13 @@ class Search:
             self.radius, _LEAST_ZOOM, 1e-3 * self.space.length(self.centre - self.limits.origin)
         )
         for _ in range(10):
-            solution = self._solved(zoom, self.smooth + self.damping * self.metric)
+            solution = self._solved(zoom, self._proximal())
             if not any([bundle.touch(solution.trial).any() for bundle in self.bundles]):
                 break
         return solution
+
+    def _proximal(self) -> Array:
+        return self.smooth + self.damping * self.metric
 
     def _solved(self, zoom: float, bend: Array) -> Solution:
         master = assemble(self.limits, self.bundles, self.anchor, zoom, bend)

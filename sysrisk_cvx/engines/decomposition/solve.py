@@ -59,7 +59,7 @@ def solve_inject(model: InjectModel) -> tuple[Answer, Audit]:
         raise NumericalError(
             f"Decomposition gave no certified answer: {error}. The model may be nearly infeasible, "
             "or have an exponent too large for these losses. Loosen it, or use fewer scenarios."
-        ) from None
+        ) from error
 
 
 def _solve(model: InjectModel) -> tuple[Answer, Audit]:

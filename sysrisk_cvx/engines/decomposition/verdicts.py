@@ -57,7 +57,7 @@ def _conflict(master: Master) -> InfeasibleError:
     rows = {
         name: master.own_rows[limits.form.rows(constraint).ravel()] if has_price(constraint) else []
         for name, constraint in limits_of(limits.named).items()
-    } | {b.oracle.model.name: at.views for b, at in zip(master.bundles, master.places, strict=True)}
+    } | {b.oracle.model.name: at.bound for b, at in zip(master.bundles, master.places, strict=True)}
 
     def infeasible(names: list[str]) -> bool:
         kept = np.ones(len(data.b))
