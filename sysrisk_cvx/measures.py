@@ -2,7 +2,9 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -29,6 +31,8 @@ from sysrisk_cvx.risk import RiskMeasure
 from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
 
 METHODS = ("auto", "conic", "decomposition")
+
+_quiet = ContextVar("quiet", default=False)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -247,6 +251,16 @@ def _require_qualified(given: Block, block: Aggregation | RiskMeasure, needed_by
         )
 
 
+@contextmanager
+def without_caveats() -> Iterator[None]:
+    """Keep trial solves from warning. Unlike a warnings filter, it leaves other threads alone."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
+
+
 def _warn(caveat: str | None) -> None:
-    if caveat:
+    if caveat and not _quiet.get():
         warnings.warn(caveat, SysRiskWarning, stacklevel=4)

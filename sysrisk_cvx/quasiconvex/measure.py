@@ -1,7 +1,6 @@
 """The quasi-convex measure: a family of measures, searched for the least capital that suffices."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
@@ -13,14 +12,8 @@ from sysrisk_cvx import checks, labels
 from sysrisk_cvx.block import Block
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.result import Result
-from sysrisk_cvx.errors import (
-    InfeasibleError,
-    InputError,
-    NumericalError,
-    SysRiskWarning,
-    UnboundedError,
-)
-from sysrisk_cvx.measures import FirstInject, Measure
+from sysrisk_cvx.errors import InfeasibleError, InputError, NumericalError, UnboundedError
+from sysrisk_cvx.measures import FirstInject, Measure, without_caveats
 from sysrisk_cvx.progress import progress
 from sysrisk_cvx.quasiconvex.schedule import checked_schedule, scheduled
 from sysrisk_cvx.quasiconvex.search import Search, Trial
@@ -124,7 +117,7 @@ class QuasiConvex(Block):
         def attempt(m: float) -> Trial:
             advance(note=f"m = {m:.8g}")
             try:
-                with warnings.catch_warnings(action="ignore", category=SysRiskWarning):
+                with without_caveats():
                     result = self.at(m).solve(scenarios, method, solver)
             except InfeasibleError:
                 return Trial(math.inf, 0.0)
