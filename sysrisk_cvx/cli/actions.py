@@ -112,7 +112,7 @@ def run(
                 display.result(result)
         for name in problem.analyses:
             with contextlib.redirect_stdout(sys.stderr):
-                found.append(_analysed(problem, name, executor, out))
+                found.append(_analysed(problem, name, study.analysis(name), executor, out))
             if found[-1].failure:
                 display.failure(*found[-1].failure)
             if not as_json and found[-1].value is not None:
@@ -162,20 +162,22 @@ def _loaded(study: Study, quiet: bool) -> Problem:
     return problem
 
 
-def _analysed(problem: Problem, name: str, executor: Any, out: Path | None) -> Finding:
+def _analysed(
+    problem: Problem, name: str, keys: dict[str, Any], executor: Any, out: Path | None
+) -> Finding:
     """Run one analysis. Its failure must not cost the user what the others found."""
-    kind = problem.analyses[name]
+    kind = keys.pop("kind")
     options: dict[str, Any] = {"out": out} if kind == "sweep" else {}
     if executor and (options or "executor" in kinds.parameters(kinds.kinds("analysis")[kind])):
         options["executor"] = executor
     try:
         value = problem.analyze(name, **options)
     except SysRiskError as error:
-        return Finding(name, kind, failure=(outcomes.status(error), str(error)))
+        return Finding(name, kind, keys, failure=(outcomes.status(error), str(error)))
     failure = None
     if kind == "sweep" and not (value["status"] == "solved").any():
         failure = value["status"][0], f"No point of {name} was solved. {value['reason'][0]}"
-    return Finding(name, kind, value, problem.notes.get(name, ()), failure)
+    return Finding(name, kind, keys, value, problem.notes.get(name, ()), failure)
 
 
 @contextlib.contextmanager

@@ -79,7 +79,7 @@ def finding(finding: "Finding") -> None:
             skipped.append("the gaps and the prices of other limits")
             _frame(table.loc[:, ~minor], "Point")
             facts((f"Point {point}", text) for point, text in table["reason"].items() if text)
-        else:
+        elif not name or table.to_numpy().any():
             _frame(table, name.replace("_", " ").capitalize())
     if skipped:
         say(f"--out and --json also give: {', '.join(skipped)}.")

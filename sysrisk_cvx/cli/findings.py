@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from sysrisk_cvx.cli import records
+from sysrisk_cvx.studies.document import written
 
 if TYPE_CHECKING:
     from sysrisk_cvx.studies.problem import Problem
@@ -25,10 +26,11 @@ _PLOTS = {
 
 @dataclass(frozen=True)
 class Finding:
-    """The value of one analysis, how its tables were read, and the status and text of a failure."""
+    """An analysis with its value, how its tables were read, and its failure's status and text."""
 
     name: str
     kind: str
+    keys: dict[str, Any]
     value: Any = None
     notes: Sequence[str] = ()
     failure: tuple[str, str] | None = None
@@ -40,7 +42,8 @@ class Finding:
 
     def facts(self) -> list[tuple[str, str]]:
         """Return the single numbers and words."""
-        facts = [("Read", note) for note in self.notes]
+        facts = [("Keys", records.shortened(f"{k} = {written(v)}")) for k, v in self.keys.items()]
+        facts += [("Read", note) for note in self.notes]
         for name, item in records.fields(self.value).items():
             lines = item.items() if isinstance(item, Mapping) else [(None, item)]
             if type(item) in (tuple, list) and all(isinstance(line, str) for line in item):
@@ -76,10 +79,8 @@ def write(
     facts += [(finding.title, ": ".join(finding.failure)) for finding in found if finding.failure]
     sections = []
     for finding in (finding for finding in found if finding.value is not None):
-        tables, lines = finding.tables(), finding.facts()
-        text = "\n".join(f"{name}: {words}" for name, words in lines)
-        if not tables:
-            tables, text = {"": pd.DataFrame(lines, columns=["", "value"]).set_index("")}, ""
+        tables = finding.tables() or {"": _numbers(finding.value)}
+        text = "\n".join(f"{name}: {words}" for name, words in finding.facts())
         for name, table in tables.items():
             if name:
                 sections.append(reports.Section(f"{finding.name}: {name.replace('_', ' ')}", table))
@@ -87,6 +88,12 @@ def write(
                 sections.append(reports.Section(finding.name, table, text, _plot(finding)))
     heading: dict[str, Any] = {"title": problem.title, "description": problem.description}
     return reports.write_report(out, result, **heading, facts=facts, sections=sections)[0]
+
+
+def _numbers(value: Any) -> pd.DataFrame:
+    """Return the single numbers in a value as a table, with all their digits."""
+    flat = pd.json_normalize(records.plain(records.fields(value)), sep=" ").iloc[0]
+    return flat[flat.map(pd.api.types.is_float)].astype(float).to_frame("value")
 
 
 def _plot(finding: Finding) -> Any:

@@ -27,7 +27,7 @@ def reading_facts(reading: "Reading | None") -> list[tuple[str, str]]:
     rows, columns = reading.scenarios.shape
     names = ", ".join(map(str, reading.scenarios.institutions[:_MOST_LABELS]))
     return [
-        ("Read", reading.source),
+        ("Read", shortened(reading.source)),
         ("Scenarios", f"{rows:,}"),
         ("Institutions", f"{columns:,}: {names}{', ...' if columns > _MOST_LABELS else ''}"),
         ("Sign", _SIGNS[reading.convention]),
@@ -43,10 +43,14 @@ def measure_facts(problem: "Problem") -> list[tuple[str, str]]:
     facts = [("Measure", type(problem.measure).__name__)]
     for name, block in fields(problem.measure).items():
         if block is not None:
-            text = " ".join(repr(block).split())
-            cut = text[:_MOST_CHARACTERS] + "..." * (len(text) > _MOST_CHARACTERS)
-            facts.append((name.replace("_", " ").capitalize(), cut))
+            text = shortened(" ".join(repr(block).split()))
+            facts.append((name.replace("_", " ").capitalize(), text))
     return facts
+
+
+def shortened(text: str) -> str:
+    """Return the start of a text that may hold a whole matrix."""
+    return text[:_MOST_CHARACTERS] + "..." * (len(text) > _MOST_CHARACTERS)
 
 
 def problem(problem: "Problem") -> dict[str, Any]:
@@ -73,13 +77,14 @@ def everything(
     """Return the object that ``--json`` prints."""
     analyses = {}
     for finding in found:
-        record = {"kind": finding.kind} | _plain(fields(finding.value))
+        record = {"kind": finding.kind, "keys": plain(finding.keys)}
+        record |= plain(fields(finding.value))
         if (table := summary(finding.value)) is not None:
-            record["table"] = _plain(table)
+            record["table"] = plain(table)
         if finding.failure:
             record["failure"] = dict(zip(("status", "reason"), finding.failure, strict=True))
         analyses[finding.name] = record
-    figures = _plain(result) if result else {}
+    figures = plain(result) if result else {}
     return problem(loaded) | figures | {"analysis": analyses, "warnings": cautions}
 
 
@@ -107,25 +112,26 @@ def summary(value: Any) -> pd.DataFrame | None:
     return None
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """Return any value as JSON data."""
     if isinstance(value, pd.DataFrame):
         if isinstance(value.index, pd.RangeIndex) or not value.index.is_unique:
-            return _plain(value.to_dict("records"))
-        return _plain(value.to_dict("index"))
+            return plain(value.to_dict("records"))
+        return plain(value.to_dict("index"))
     if isinstance(value, pd.Series) and not value.index.is_unique:
-        return _plain(value.tolist())
+        return plain(value.tolist())
     if isinstance(value, Mapping | pd.Series):
-        return {_key(key): _plain(item) for key, item in value.items()}
+        return {_key(key): plain(item) for key, item in value.items()}
     if isinstance(value, np.generic | np.ndarray):
-        return _plain(value.tolist())
+        return plain(value.tolist())
     if isinstance(value, float):
         return value if math.isfinite(value) else None  # JSON has no infinity
     if value is None or isinstance(value, str | int):
         return value
     if isinstance(value, list | tuple) and not hasattr(value, "_asdict"):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     parts = fields(value)
-    return _plain(parts) if parts and parts.get("value") is not value else _key(value)
+    return plain(parts) if parts and parts.get("value") is not value else _key(value)
 
 
 def _key(label: Any) -> str:

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import json
 import os
 import re
 import tomllib
@@ -88,10 +89,22 @@ def parse(content: str) -> Document:
 
 def seen_from(problem: Path, table: Path) -> str:
     """Return how a problem file names a table that is given from the current folder."""
-    folder = table.parent.resolve()
+    folder, home = table.parent.resolve(), problem.parent.resolve()
     with contextlib.suppress(ValueError):  # on another drive
-        folder = Path(os.path.relpath(folder, problem.parent.resolve()))
+        if Path(os.path.commonpath([folder, home])) != Path(home.anchor):
+            folder = Path(os.path.relpath(folder, home))
     return (folder / table.name).as_posix()
+
+
+def written(value: Any) -> str:
+    """Return a value as TOML, on one line."""
+    if isinstance(value, dict):
+        keys = (key if re.fullmatch(r"[\w-]+", key, re.ASCII) else written(key) for key in value)
+        pairs = (f"{key} = {written(item)}" for key, item in zip(keys, value.values(), strict=True))
+        return f"{{ {', '.join(pairs)} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(written, value))}]"
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str | bool) else str(value)
 
 
 def scenario_columns(document: Document) -> list[str]:
@@ -101,25 +114,25 @@ def scenario_columns(document: Document) -> list[str]:
     return list(dict.fromkeys(columns))
 
 
-def resolve(document: Document, written: str) -> Key:
+def resolve(document: Document, name: str) -> Key:
     """Return the whole key for one like ``bound``, ``allocation.lower`` or ``scenarios.seed``.
 
     The end of a key will do if only one key in ``[measure]`` and ``[scenarios]`` has it.
     """
-    steps = tuple(written.split("."))
+    steps = tuple(name.split("."))
     if steps[0] in _SECTIONS:
         return steps
-    known = [key for key, _ in _walk({name: document.get(name, {}) for name in _SECTIONS[:2]})]
+    known = [key for key, _ in _walk({part: document.get(part, {}) for part in _SECTIONS[:2]})]
     for given in range(len(steps), 0, -1):  # the last steps may be new
         found = [key for key in known if key[-given:] == steps[:given]]
         if len(found) > 1:
             options = checks.listing(".".join(key + steps[given:]) for key in found)
-            raise InputError(f"The key {written!r} could be {options}. Write one of these.")
+            raise InputError(f"The key {name!r} could be {options}. Write one of these.")
         if found:
             return found[0] + steps[given:]
     hint = checks.suggestion(steps[0], dict.fromkeys(key[-1] for key in known if key))
     raise InputError(
-        f"The problem has no key {written!r}. {hint} To add a key, write it in full, like "
+        f"The problem has no key {name!r}. {hint} To add a key, write it in full, like "
         "measure.allocation.lower."
     )
 

@@ -101,7 +101,7 @@ class Study:
             scenarios, origin = as_scenarios(replacement), "a table in memory"
         elif isinstance(source, Call):
             scenarios = builder.build(source)
-            origin = f"the generator {kinds.kebab(source.target.__name__)!r}"
+            origin = f"the generator {document.written(self.sections.scenarios)}"
         else:
             return None
         p = scenarios.to_numpy()[1]

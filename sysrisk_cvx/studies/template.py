@@ -1,17 +1,16 @@
 """A first problem file for a table of losses."""
 
-import json
 from pathlib import Path
 from typing import Any
 
 from sysrisk_cvx.aggregation import Shortfall
 from sysrisk_cvx.risk import ExpectedShortfall
-from sysrisk_cvx.studies.document import FORMAT, seen_from
+from sysrisk_cvx.studies.document import FORMAT, seen_from, written
 from sysrisk_cvx.studies.scenario_file import Reading
 
 _LEVEL = 0.975
 _TEMPLATE = """\
-# Solve this study with:  sysrisk solve {name}
+# Solve this study with:  sysrisk solve {name} --out report
 format = {format}
 title = {title}
 
@@ -41,6 +40,12 @@ allocation = {{ kind = "deterministic", lower = 0 }}
 # allocation = {{ kind = "scenario-dependent", lower = 0 }}
 # Or one fund a group:
 # allocation = {{ kind = "grouped", groups = {{ first = {group} }}, lower = 0 }}
+
+# Take out the # before a section to add it to the report. `sysrisk kinds` lists all analyses.
+# [analysis.compare-regimes]
+# [analysis.diversification]
+# [analysis.sweep]
+# grid = {{ level = [0.95, {level}, 0.99] }}
 """
 
 
@@ -50,22 +55,17 @@ def starter(reading: Reading, options: dict[str, Any], destination: Path) -> str
     risk = ExpectedShortfall(_LEVEL)(Shortfall()(scenarios), scenarios.to_numpy()[1])
     settings = {"convention": reading.convention} | options
     return _TEMPLATE.format(
-        name=_toml(destination.name),
+        name=written(destination.name),
         format=FORMAT,
-        title=_toml(f"Systemic risk of {source.name}"),
+        title=written(f"Systemic risk of {source.name}"),
         rows=scenarios.shape[0],
         columns=scenarios.shape[1],
         weights=reading.weights,
-        file=_toml(seen_from(destination, source)),
-        options="\n".join(f"{key} = {_toml(value)}" for key, value in settings.items()),
+        file=written(seen_from(destination, source)),
+        options="\n".join(f"{key} = {written(value)}" for key, value in settings.items()),
         tail=1 - _LEVEL,
         level=_LEVEL,
         reason=f"Without any capital it is {risk:,.6g}, and this bound is about half of that.",
         bound=float(f"{risk / 2:.2g}"),
-        group=_toml([str(label) for label in scenarios.institutions[:2]]),
+        group=written([str(label) for label in scenarios.institutions[:2]]),
     )
-
-
-def _toml(value: Any) -> str:
-    """Return a string, number, truth value or list as TOML, which writes them as JSON does."""
-    return json.dumps(value, ensure_ascii=False)

@@ -1,6 +1,7 @@
 """The losses are (4, -1), (-2, 6) and (1, 1): fixed capital covers them for 10, a pool for 6."""
 
 import json
+import re
 import warnings
 from pathlib import Path
 
@@ -61,9 +62,9 @@ def test_every_analysis_is_reachable(kind):
     keys = [word for word in KEYS.get(kind, []) if "=" in word]
     shipped = [PROBLEMS / f"{word}.toml" for word in KEYS.get(kind, []) if "=" not in word]
     words = ("analyze", *(shipped or [study()]), kind, *keys)
-    assert len(record(*words)["analysis"][kind]) > 1
+    assert len(record(*words)["analysis"][kind]) > 2
     printed = run(*words).stdout.partition(f"Analysis  {kind}")[2]
-    assert any(letter.isdigit() for letter in printed)
+    assert any(re.search(r"\d", line) for line in printed.splitlines() if " = " not in line)
 
 
 def test_the_commands_for_common_analyses():
@@ -72,7 +73,9 @@ def test_the_commands_for_common_analyses():
     assert shapley["analysis"]["attribute"]["non_negative"] == "overall"
     regimes = record("compare", study())["analysis"]["compare-regimes"]["table"]
     assert regimes["no cross-subsidy"]["risk"] == pytest.approx(6)
-    bounds = record("bounds", "losses.csv", "--level", "0.9")["analysis"]
+    bounds = record("bounds", "losses.csv", "--level", "0.9", "--out", "out")["analysis"]
+    assert pd.read_csv("out/es_bounds.csv", index_col=0).loc["worst low", "value"] == 10
+    assert "level = 0.9" in Path("out/report.html").read_text("utf-8")
     assert bounds["es-bounds"]["worst"] == pytest.approx({"low": 10, "high": 10})
     assert bounds["var-bounds"]["comonotone"] == 10
 

@@ -115,6 +115,13 @@ def test_init_writes_a_problem_that_solves(table, bound):
     assert run("solve", "studies/first.toml").exit_code == 0
 
 
+def test_init_offers_analyses_that_run():
+    run("init", "losses.csv")
+    path = Path("losses.toml")
+    path.write_text(path.read_text().replace("# [", "[").replace("# grid", "grid"))
+    assert len(json.loads(run("solve", path, "--json").stdout)["analysis"]) == 3
+
+
 def test_init_offers_alternatives_that_solve_and_overwrites_nothing():
     assert run("init", "losses.csv").exit_code == 0
     path = Path("losses.toml")
@@ -130,11 +137,14 @@ def test_init_offers_alternatives_that_solve_and_overwrites_nothing():
     assert path.read_text().splitlines() == lines
 
 
-@pytest.mark.parametrize(
-    "command", [[], *([c.name or c.callback.__name__] for c in app.registered_commands)]
-)
-def test_help_has_examples_and_loads_no_numerical_library(command):
-    done = process("-X", "importtime", "-m", "sysrisk_cvx", *command, "--help")
+@pytest.mark.parametrize("command", app.registered_commands)
+def test_each_command_has_examples(command):
+    name = command.name or command.callback.__name__
+    assert f"  sysrisk {name}" in run(name, "--help").stdout.partition("Examples:")[2]
+
+
+def test_help_loads_no_numerical_library():
+    done = process("-X", "importtime", "-m", "sysrisk_cvx", "--help")
     assert "Examples:" in done.stdout
     assert "typer" in done.stderr
     assert not any(name in done.stderr for name in ("numpy", "pandas", "cvxpy"))

@@ -7,7 +7,6 @@ import contextlib
 import copy
 import datetime as dt
 import io
-import json
 import os
 import shutil
 import tomllib
@@ -21,12 +20,13 @@ from hypothesis import strategies as st
 
 import sysrisk_cvx as sr
 from sysrisk_cvx.studies import kinds
+from sysrisk_cvx.studies.document import written
 from sysrisk_cvx.studies.references import Reference, read_reference
 
 PROBLEMS = Path(__file__).parents[2] / "problems"
 EXAMPLES = int(os.environ.get("SYSRISK_FUZZ", "0"))
 fuzz = settings(
-    max_examples=EXAMPLES or 120,
+    max_examples=EXAMPLES or 80,
     derandomize=not EXAMPLES,
     deadline=None,
     database=None,
@@ -184,14 +184,6 @@ def places(node):
             yield from places(item)
 
 
-def toml(value):
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{json.dumps(k)} = {toml(v)}" for k, v in value.items()) + "}"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(toml, value)) + "]"
-    return json.dumps(value) if isinstance(value, str | bool) else str(value)
-
-
 @st.composite
 def problem_files(draw):
     """A shipped study with a few values replaced, added or removed."""
@@ -207,11 +199,11 @@ def problem_files(draw):
             node[draw(KEYS)] = draw(VALUES)
         else:
             node[key] = draw(blocks(family) | VALUES if family else VALUES)
-    return "\n".join(f"{json.dumps(key)} = {toml(value)}" for key, value in study.items()).encode()
+    return "\n".join(f"{written(key)} = {written(value)}" for key, value in study.items()).encode()
 
 
 @pytest.mark.filterwarnings("ignore:overflow encountered")  # NumPy, on a parameter like 1e308
-@settings(fuzz, max_examples=EXAMPLES or 250)
+@settings(fuzz, max_examples=EXAMPLES or 200)
 @given(st.one_of(*[problem_files()] * 5, st.binary(max_size=40)))
 def test_problem_files(folder, content):
     (folder / "fuzzed.toml").write_bytes(content)

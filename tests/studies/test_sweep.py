@@ -10,6 +10,7 @@ import pytest
 
 import sysrisk_cvx as sr
 from sysrisk_cvx import sweep
+from tests.cli.running import ROOT, run
 
 LOSSES = pd.DataFrame({"A": [4.0, -2, 1], "B": [-1.0, 6, 1]})
 REGIMES = {"fixed": sr.allocation.Deterministic(), "pool": sr.allocation.ScenarioDependent(lower=0)}
@@ -163,7 +164,12 @@ def test_a_dask_cluster_of_two_processes(tmp_path):
         distributed.Client(cluster) as client,
     ):
         assert_known(sweep(inject, GRID, LOSSES, client, out=tmp_path))
-        assert any(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+        done = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        assert sum(done.values()) == 6
+        words = ["sweep", str(ROOT / "problems/worst_case.toml"), "--over", "bound=0", "--dask"]
+        assert run(*words, cluster.scheduler_address).exit_code == 0
+        done = client.run(lambda dask_worker: dask_worker.state.executed_count)
+        assert sum(done.values()) == 7
     assert len(list(tmp_path.glob("points/*.json"))) == 6
 
 
