@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import sysrisk_cvx as sr
 from sysrisk_cvx.aggregation import Contagion, EisenbergNoe
-from sysrisk_cvx.aggregation.network import bailouts
+from sysrisk_cvx.aggregation.network import simplex
 from sysrisk_cvx.networks import before_and_after, clear
 from tests import models
 from tests.networks import references as plain
@@ -65,9 +65,9 @@ def test_reported_shortfalls_and_bailouts_cover_every_loss_in_a_large_table():
 
 
 def test_an_inaccurate_simplex_answer_is_refused(monkeypatch):
-    monkeypatch.setattr(bailouts, "_optimal", lambda tableaus: tableaus)
+    monkeypatch.setattr(simplex, "_optimal", lambda tableaus: tableaus)
     with pytest.raises(sr.NumericalError, match="bail-outs"):
-        Contagion(RING, 2)([[1, 1, 1]])
+        Contagion(RING, 2.5)([[3, -1, -1]])
 
 
 @pytest.mark.parametrize("seed", range(12))

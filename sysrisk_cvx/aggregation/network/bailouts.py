@@ -1,163 +1,44 @@
-"""The cheapest mix of shortfalls and bail-outs, by a simplex method over many scenarios at once.
-
-A bail-out may stop just where a creditor's buffer would break, so no set of defaults alone gives
-the answer. The method works on the dual program, whose solution is the vector of slopes:
-
-    max xᵀλ  over  λ ≥ 0,  t = 1 + Πλ - λ ≥ 0,  u = γ - λ ≥ 0.
-
-The shortfalls y and the bail-outs b are the multipliers of t and u.
-"""
-
-from typing import NamedTuple
+"""Clearing with bail-outs: bounds and one cascade settle what they can, the simplex the rest."""
 
 import numpy as np
-from scipy.optimize import nnls
 
-from sysrisk_cvx.checks import Array, Indices, Mask
-from sysrisk_cvx.errors import NumericalError
+from sysrisk_cvx.aggregation.network.cascade import Cascade
+from sysrisk_cvx.aggregation.network.simplex import Rescue, cheapest
+from sysrisk_cvx.checks import Array, Mask
 
-_BATCH_ENTRIES = 300_000  # of the tableaus that pivot together
-_NO_GAIN = 1e-12  # of a scenario's largest loss
-_NO_ENTRY = 1e-10
-_SLACK = 1e-11
-_ACCURATE = 1e-8
+_ROUNDS = 3  # of raising a lower bound; this affects the speed only
 
 
-class Rescue(NamedTuple):
-    """The shortfalls y, the bail-outs b and the slopes λ, each scenarios by institutions."""
+def rescue(x: Array, cascade: Cascade, cost: float) -> Rescue:
+    """Return the cheapest shortfalls and bail-outs of each row, and the slopes of their cost."""
+    result, shares = np.zeros((3, *x.shape)), cascade.shares
+    hit = np.flatnonzero(~(x.max(axis=1) <= 0))
+    x = x[hit]
 
-    shortfalls: Array
-    bailouts: Array
-    slopes: Array
+    # Let all others default. That is optimal unless it gives one of them a slope above the cost.
+    saved = _worth_saving(x, shares, cost)
+    y = cascade.shortfalls(np.where(saved, -np.inf, x))
+    b = np.where(saved, np.maximum(cascade.strain(x, np.where(np.isfinite(y), y, 0)), 0), 0)
+    slopes = cost * (b > 0)
+    slopes += cascade.slopes(y, 1 + slopes @ shares.T)
 
+    # More bail-outs add no default, and those saved from a loss of their own stay saved.
+    rows = np.flatnonzero((slopes.max(axis=1) > cost) & (x.max(axis=1) < np.inf))
+    x, saved = x[rows], saved[rows]
+    settled = saved & (x > 0)
+    prices = np.where(saved, 2 * cost, 1 + cost * settled @ shares.T)
+    best = cheapest(x, shares, prices, cost, (y[rows] + b[rows] > 0) & ~settled)
+    y[rows] = best.shortfalls
+    b[rows] = np.where(settled, x + best.shortfalls @ shares, best.bailouts)
+    slopes[rows] = np.where(settled, cost, best.slopes)
 
-class _Tableaus(NamedTuple):
-    """One condensed tableau a scenario; the scenario is the last axis.
-
-    A row reads ``basic = last entry - other entries · nonbasic``. Two last rows hold the gains in
-    xᵀλ and in -Σλ. The variables are numbered in the order λ, t, u.
-    """
-
-    entries: Array
-    basic: Indices
-    nonbasic: Indices
-
-    def part(self, chosen: Mask) -> "_Tableaus":
-        return _Tableaus._make(np.compress(chosen, array, axis=-1) for array in self)
-
-
-def rescue(x: Array, shares: Array, cost: float, at_risk: Mask) -> Rescue:
-    """Solve each row; `at_risk` marks who defaults without bail-outs, as nobody else can."""
-    if cost <= 1:  # nothing is gained by passing a loss on
-        return Rescue(np.zeros(x.shape), np.maximum(x, 0), np.where(x > 0, cost, 0.0))
-    result = np.zeros((3, *x.shape))
-    sizes = np.count_nonzero(at_risk, axis=1)
-    order = np.argsort(-sizes, kind="stable")
-    while len(order):
-        size = sizes[order[0]]
-        rows, order = np.split(order, [max(1, _BATCH_ENTRIES // (2 * (size + 1) ** 2))])
-        members = np.argsort(~at_risk[rows], axis=1, kind="stable")[:, :size].T
-        real = at_risk[rows, members]  # smaller sets are padded with banks that cannot default
-        unit = np.abs(np.where(real, x[rows, members], 0)).max(axis=0)
-        losses = np.where(real, x[rows, members], -unit) / unit
-        among = shares[members[:, None], members] * real
-        y, b, slopes = _solved(losses, among, cost)
-        result[:, rows, members] = unit * y, unit * b, slopes
+    result[:, hit] = y, b, slopes
     return Rescue(*result)
 
 
-def _solved(x: Array, shares: Array, cost: float) -> Rescue:
-    size, count = x.shape
-    entries, identity = np.zeros((2 * size + 2, size + 1, count)), np.eye(size)[:, :, None]
-    entries[:size, :-1], entries[:size, -1] = identity - shares, 1
-    entries[size:-2, :-1], entries[size:-2, -1] = identity, cost
-    entries[-2, :-1], entries[-1, :-1] = x, -1
-    numbers = np.repeat(np.arange(3 * size)[:, None], count, axis=1)
-    entries, basic, nonbasic = _optimal(_Tableaus(entries, numbers[size:], numbers[:size]))
-
-    values, multipliers = np.zeros((2, 3 * size, count))
-    gains = entries[-2:, :-1]
-    np.put_along_axis(values, basic, entries[:-2, -1], axis=0)
-    np.put_along_axis(multipliers, nonbasic, 0.0 - gains[0], axis=0)
-    free = (gains[0] == 0) & (np.abs(gains[1]) <= _NO_ENTRY)
-    for s in np.flatnonzero(free.any(axis=0)):
-        moves = np.zeros((3 * size, size))
-        moves[basic[:, s]], moves[nonbasic[:, s]] = -entries[:-2, :-1, s], np.eye(size)
-        values[:, s] = _most_even(values[:, s], moves[:, free[:, s]], size)
-    solution = Rescue(multipliers[size:-size], multipliers[-size:], np.clip(values[:size], 0, cost))
-    _certify(solution, x, shares, cost)
-    return solution
-
-
-def _optimal(tableaus: _Tableaus) -> _Tableaus:
-    """Pivot until no variable gains. Ties go to the least Σλ: the slopes for slightly less loss."""
-    size, count = tableaus.nonbasic.shape
-    final, places = _Tableaus._make(map(np.empty_like, tableaus)), np.arange(count)
-    for step in range(200 * size):
-        first, second = tableaus.entries[-2:, :-1]
-        first *= np.abs(first) > _NO_GAIN  # so that a pivot on a tie changes no other gain
-        gains = np.where(first != 0, first, _NO_GAIN * (second > _NO_ENTRY))
-        busy = gains.max(axis=0) > 0
-        if np.count_nonzero(busy) <= 0.6 * len(busy):  # setting scenarios aside costs a copy
-            for whole, done in zip(final, tableaus.part(~busy), strict=True):
-                whole[..., places[~busy]] = done
-            if not busy.any():
-                return final
-            tableaus, places, gains = tableaus.part(busy), places[busy], gains[:, busy]
-            busy = busy[busy]
-        _pivot(tableaus, gains, np.flatnonzero(busy), careful=step > 4 * size)
-    raise _failure()
-
-
-def _pivot(tableaus: _Tableaus, gains: Array, busy: Indices, careful: bool) -> None:
-    """Exchange one variable in each busy scenario; if `careful`, by Bland's rule against cycles."""
-    entries, basic, nonbasic = tableaus
-    every = np.arange(gains.shape[1])
-    j = (np.where(gains > 0, -nonbasic, -np.inf) if careful else gains).argmax(axis=0)
-    column = np.ascontiguousarray(entries[:, j, every])
-    # Harris's ratio test: of the rows that block at about the same step, take the largest pivot.
-    room, blocks = np.maximum(entries[:-2, -1], 0), column[:-2] > _NO_ENTRY
-    steps = np.divide(room + _SLACK, column[:-2], out=np.full(basic.shape, np.inf), where=blocks)
-    tied = blocks & (room <= column[:-2] * steps.min(axis=0) * (1 + 1e-14))
-    i = np.where(tied, -basic if careful else column[:-2], -np.inf).argmax(axis=0)
-
-    i, j = i[busy], j[busy]
-    pivots, row = column[i, busy], np.zeros(entries.shape[1:])
-    row[:, busy] = entries[i, :, busy].T / pivots
-    row[j, busy], row[-1] = 1 / pivots, np.maximum(row[-1], 0)
-    entries[:, j, busy] = 0
-    entries -= column[:, None] * row
-    entries[i, :, busy] = row[:, busy].T
-    basic[i, busy], nonbasic[j, busy] = nonbasic[j, busy], basic[i, busy]
-
-
-def _most_even(values: Array, moves: Array, size: int) -> Array:
-    """Return the point ``values + moves · steps ≥ 0`` of least ‖λ‖, so that equals share alike.
-
-    This is Lawson and Hanson's reduction of a least-distance program to non-negative least squares.
-    """
-    basis, triangle = np.linalg.qr(moves[:size])
-    moves, unit = np.linalg.solve(triangle.T, moves.T).T, np.linalg.norm(values[:size]) or 1.0
-    nearest = values - moves @ (basis.T @ values[:size])
-    system = np.vstack([moves.T, -nearest / unit - 1e-13])
-    target = np.eye(len(system))[-1]
-    residual = system @ nnls(system, target)[0] - target
-    return nearest - unit * moves @ (residual[:-1] / residual[-1])
-
-
-def _certify(solution: Rescue, x: Array, shares: Array, cost: float) -> None:
-    """Raise unless both programs are feasible with equal values, from the original numbers."""
-    y, b, slopes = solution
-    uncovered = x + np.einsum("is,ijs->js", y, shares) - y - b
-    excess = slopes - 1 - np.einsum("ijs,js->is", shares, slopes)
-    gap = np.sum(y + cost * b - x * slopes, axis=0)
-    errors = np.max([uncovered.max(axis=0), excess.max(axis=0), np.abs(gap)], axis=0)
-    if not np.all(errors <= _ACCURATE * (1 + slopes.sum(axis=0))):
-        raise _failure()
-
-
-def _failure() -> NumericalError:
-    return NumericalError(
-        "The bail-outs of a scenario could not be computed accurately. Lower bailout_cost, or set "
-        "the tiniest entries of relative_liabilities to 0."
-    )
+def _worth_saving(x: Array, shares: Array, cost: float) -> Mask:
+    """Return whose default costs as much as a bail-out, through creditors with own losses alone."""
+    struck, default_cost = x > 0, np.ones(x.shape)
+    for _ in range(_ROUNDS):
+        default_cost = 1 + (struck * np.minimum(default_cost, cost)) @ shares.T
+    return default_cost >= cost

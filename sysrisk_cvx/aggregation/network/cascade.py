@@ -89,6 +89,10 @@ class Cascade:
             slopes[(~finite & (weights > 0)).any(axis=1, keepdims=True) & (y > 0)] = np.inf
         return np.maximum(slopes, 0, out=slopes)
 
+    def strain(self, x: Array, y: Array) -> Array:
+        """Return x + Πᵀy, so rounded that a buffer which is just used up still holds."""
+        return x + y @ self._damped
+
     def _swept(self, x: Array, y: Array) -> Array:
         """Raise a lower bound on y until two sweeps find no new default."""
         count = np.count_nonzero(y > 0)
@@ -104,7 +108,7 @@ class Cascade:
 
     def _grown(self, defaults: Mask, x: Array, y: Array) -> Mask:
         """Add those who default under y, short of completing a closed group."""
-        strain = x + y @ self._damped
+        strain = self.strain(x, y)
         grown = defaults | (strain > 0)
         # A whole closed group would make the system singular. Leaving out one member shows the
         # group's net loss as that member's strain.

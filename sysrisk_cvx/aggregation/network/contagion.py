@@ -88,13 +88,12 @@ class Contagion(Network):
 
     def flows(self, x: Array, slopes: bool = False) -> Flows:
         cascade, cost = self._cascade, self.bailout_cost
-        y, b = cascade.shortfalls(x), np.zeros(x.shape)
-        prices = cascade.slopes(y, np.ones(x.shape[1])) if slopes or self._rescues else None
-        if not self._rescues or prices is None:
-            return Flows(row_sums(y), y, prices, b if cost < math.inf else None)
-        dear = np.flatnonzero((prices.max(axis=1) > cost) & (x.max(axis=1) < np.inf))
-        y[dear], b[dear], prices[dear] = rescue(x[dear], cascade.shares, cost, y[dear] > 0)
-        return Flows(row_sums(y + cost * b), y, prices, b)
+        if self._rescues:
+            y, b, gradient = rescue(x, cascade, cost)
+            return Flows(row_sums(y) + cost * row_sums(b), y, gradient, b)
+        y = cascade.shortfalls(x)
+        gradient = cascade.slopes(y, np.ones(x.shape[1])) if slopes else None
+        return Flows(row_sums(y), y, gradient, np.zeros(x.shape) if cost < math.inf else None)
 
     def form(self, z: cp.Expression, unit: float, scale: Array) -> Form:
         cascade, y = self._cascade, cp.Variable(z.shape)
