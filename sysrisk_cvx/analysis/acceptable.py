@@ -8,7 +8,14 @@ import pandas as pd
 
 from sysrisk_cvx import checks
 from sysrisk_cvx.analysis import inputs
-from sysrisk_cvx.analysis.conditions import conditions_of, excess_at, least_amount, value_at
+from sysrisk_cvx.analysis.conditions import (
+    caveat_at,
+    conditions_of,
+    excess_at,
+    least_amount,
+    value_at,
+    warn_once,
+)
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.certificate import TOLERANCE, constraint_violation
 from sysrisk_cvx.engines.model import InjectModel
@@ -81,6 +88,7 @@ def check_allocation(measure: Measure, scenarios: ScenariosLike, allocation: Any
         values = [value_at(condition, lambda rows: x[rows] - y[rows]) for condition in conditions]
         top_up = least_amount(lambda t: excess_at(model, lambda r: x[r] - y[r] - t), 0.0, unit)
         breaches = _breaches(model, y, unit)
+        warn_once([caveat_at(conditions, x - y)])
     else:
         if np.ptp(y, axis=0).any():
             raise InputError(

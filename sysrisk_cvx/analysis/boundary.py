@@ -11,7 +11,7 @@ import pandas as pd
 
 from sysrisk_cvx import checks, labels
 from sysrisk_cvx.analysis import inputs
-from sysrisk_cvx.analysis.conditions import excess_at, least_amount
+from sysrisk_cvx.analysis.conditions import caveat_at, excess_at, least_amount, warn_once
 from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.engines.model import InjectModel
 from sysrisk_cvx.errors import InfeasibleError, InputError, UnboundedError
@@ -85,9 +85,10 @@ def frontier(
     budgets = np.array(measure.solve(scenarios).budgets)
     optimum = np.array([budgets[side].sum() for side in sides])
 
+    caveats: list[str | None] = []
     least: Callable[[Indices, float, Indices], float] = partial(_by_solve, measure, model, budgets)
     if _splits_are_known(model) and max(map(len, sides)) == 1:
-        least = partial(_by_search, model, budgets, spread)
+        least = partial(_by_search, model, budgets, spread, caveats)
     branches: list[list[tuple[float, float]]] = [[], []]
     with progress("Frontier", points - 1) as advance:
         for k, count in enumerate((points // 2, (points - 1) // 2)):
@@ -97,6 +98,7 @@ def frontier(
                     other = least(sides[k], amount, sides[1 - k])
                     branches[k].append((other, amount) if k else (amount, other))
                 advance()
+    warn_once(caveats)
     table = np.array([*branches[1][::-1], optimum, *branches[0]])
     return Frontier(
         pd.DataFrame(table[(table < np.inf).all(axis=1)], columns=names),
@@ -141,19 +143,32 @@ def _splits_are_known(model: InjectModel) -> bool:
 
 
 def _by_search(
-    model: InjectModel, budgets: Array, step: float, given: Indices, amount: float, sought: Indices
+    model: InjectModel,
+    budgets: Array,
+    step: float,
+    caveats: list[str | None],
+    given: Indices,
+    amount: float,
+    sought: Indices,
 ) -> float:
-    def excess(t: float) -> float:
+    def residual(t: float | None) -> Array:
         trial = budgets.copy()
-        trial[given], trial[sought] = amount, t
-        y = np.broadcast_to(model.nearest_splits(trial), model.x.shape)
-        return excess_at(model, lambda rows: model.x[rows] - y[rows]) - margin
+        if t is not None:
+            trial[given], trial[sought] = amount, t
+        return model.x - model.nearest_splits(trial)
 
     # A condition that the two sides cannot move may sit a rounding error above its bound.
-    at_optimum = np.broadcast_to(model.nearest_splits(budgets), model.x.shape)
-    margin = max(0.0, excess_at(model, lambda rows: model.x[rows] - at_optimum[rows]))
+    margin = max(0.0, excess_at(model, residual(None).__getitem__))
     lowest, highest = (float(limit[sought[0]]) for limit in model.layout.budget_range)
-    return least_amount(excess, budgets[sought[0]], step, lowest, highest)
+    least = least_amount(
+        lambda t: excess_at(model, residual(t).__getitem__) - margin,
+        budgets[sought[0]],
+        step,
+        lowest,
+        highest,
+    )
+    caveats.append(caveat_at(model.conditions, residual(least)) if np.isfinite(least) else None)
+    return least
 
 
 def _by_solve(

@@ -1,7 +1,8 @@
 """Acceptance conditions evaluated at given injections, and the least amount that meets them."""
 
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy.optimize import brentq
@@ -9,6 +10,7 @@ from scipy.optimize import brentq
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.model import InjectModel, Model
 from sysrisk_cvx.engines.passes import over_rows
+from sysrisk_cvx.errors import SysRiskWarning
 
 _FAR = 1e12  # steps from the start; an amount beyond counts as infinite
 
@@ -30,6 +32,17 @@ def value_at(condition: Model, residual: Callable[[slice], Array]) -> float:
 def excess_at(model: InjectModel, residual: Callable[[slice], Array]) -> float:
     """Return the most by which a condition exceeds its bound."""
     return max(value_at(condition, residual) - condition.bound for condition in model.conditions)
+
+
+def caveat_at(conditions: Iterable[Model], residual: Array) -> str | None:
+    """Return the warning of an aggregation whose meaningful range these residual losses leave."""
+    return next(filter(None, (c.aggregation.caveat(residual[c.live]) for c in conditions)), None)
+
+
+def warn_once(caveats: Iterable[str | None]) -> None:
+    """Give the first caveat to the caller of an analysis."""
+    if caveat := next(filter(None, caveats), None):
+        warnings.warn(caveat, SysRiskWarning, stacklevel=3)
 
 
 def least_amount(

@@ -65,7 +65,7 @@ def central(change: Callable[[float], Array], step: float) -> Slope:
 
 def differ(left: Slope, right: Slope, scale: float) -> bool:
     """Return whether two one-sided derivatives are apart by more than their errors."""
-    if left.jump.any() or right.jump.any():
+    if left.jump.any() or right.jump.any() or not np.isfinite([left.value, right.value]).all():
         return True
     margin = 4 * (left.error + right.error) + 2 * SETTLED * max(scale, np.abs(right.value).max())
     return not np.abs(left.value - right.value).max() <= margin

@@ -10,7 +10,7 @@ from sysrisk_cvx import checks
 from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.engines import cones, conic
 from sysrisk_cvx.engines.model import InjectModel
-from sysrisk_cvx.errors import NumericalError
+from sysrisk_cvx.errors import NumericalError, UnboundedError
 from sysrisk_cvx.progress import Advance
 
 _NOISE = 1e-7  # of the size of the losses; a smaller move is the solver's
@@ -38,8 +38,8 @@ class _Side(NamedTuple):
     face: cones.ConeData
     image: sparse.csr_array
 
-    def extreme(self, weights: Array) -> Array | None:
-        """Return the optimal table with the largest Σ weights · table; None if there is no end."""
+    def extreme(self, weights: Array) -> Array:
+        """Return the optimal table with the largest Σ weights · table."""
         gain = self.image.T @ weights.ravel()
         if not gain.any():
             return self.table
@@ -47,7 +47,7 @@ class _Side(NamedTuple):
         for attempt in cones.attempts(None):
             point = attempt.solve(program)
             if point.status == "unbounded":
-                return None
+                raise UnboundedError("The optimal face has no end in this direction.")
             point, error = cones.polish(program, point)
             if error <= _NOISE:
                 return self.table + (self.image @ point.x).reshape(self.table.shape)
@@ -57,8 +57,10 @@ class _Side(NamedTuple):
     def varies(self, weights: Array, noise: float) -> bool:
         """Return whether the weighted entries can move, as a random combination of them shows."""
         weights = weights * np.random.default_rng(0).normal(size=weights.shape)
-        low, high = self.extreme(-weights), self.extreme(weights)
-        return low is None or high is None or np.sum(weights * (high - low)) > noise
+        try:
+            return bool(np.sum(weights * (self.extreme(weights) - self.extreme(-weights))) > noise)
+        except UnboundedError:
+            return True
 
 
 class _Faces:
@@ -84,7 +86,8 @@ class _Faces:
 
         # A budget's multipliers sum to its price. One that has no price, or is not shared, keeps
         # the density of the result.
-        mass = np.column_stack([np.bincount(model.states, model.p * column) for column in nu.T])
+        mass = np.zeros((len(y), nu.shape[1]))
+        np.add.at(mass, model.states, model.p[:, None] * nu)
         budget = program.constraints["budget"]
         prices = form.multiplier(point, budget).sum(axis=0)
         movable = (model.layout.sizes > 1) & (np.abs(prices) > _NOISE * form.cost_size / frame.unit)
@@ -101,16 +104,17 @@ class _Faces:
         g, y, mass = self.model.layout.group_of[i], self.splits.table, self.masses.table
         reached = mass[:, g] @ y[:, i]
         for _ in range(_MOST_ROUNDS):
-            y = self.splits.extreme(_only(y, i, sign * mass[:, g]))
-            if y is not None and self.loose[g]:
-                mass = self.masses.extreme(_only(mass, g, sign * y[:, i]))
-            if y is None or mass is None:
+            try:
+                y = self.splits.extreme(_only(y, i, sign * mass[:, g]))
+                if self.loose[g]:
+                    mass = self.masses.extreme(_only(mass, g, sign * y[:, i]))
+            except UnboundedError:
                 return sign * np.inf
             before, reached = reached, mass[:, g] @ y[:, i]
             if not self.loose[g] or sign * (reached - before) <= self.noise:
                 break
         self._refine(y)
-        return reached
+        return float(reached)
 
     def _refine(self, splits: Array) -> None:
         """Note a closer form of each approximated ρ, if the present one is not exact here."""

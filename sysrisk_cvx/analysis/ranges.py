@@ -1,5 +1,7 @@
 """The range of each allocation over all optimal solutions."""
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
 
@@ -41,8 +43,10 @@ def allocation_range(measure: Measure, scenarios: ScenariosLike) -> pd.DataFrame
     centre, exact = result.allocation, np.ones(scenarios.shape[1], dtype=bool)
     unit = float(inputs.spreads(*scenarios.to_numpy()).max())
     with progress("Allocation range", len(exact)) as advance:
-        if isinstance(measure, FirstAggregate):
-            moves = _density_moves(measure, measure.bind(scenarios), result, advance)
+        if isinstance(model, Model):
+            moves = _density_moves(
+                model, cast(FirstAggregate, measure).shares(model), result, advance
+            )
         elif _has_only_limits(model):
             moves = cuts.optimal_moves(model, result, unit, advance)
         else:
@@ -59,15 +63,13 @@ def _has_only_limits(model: InjectModel) -> bool:
     return layout.deterministic and layout.constraints is None and not callable(layout.cost)
 
 
-def _density_moves(
-    measure: FirstAggregate, model: Model, result: Result, advance: Advance
-) -> Array:
+def _density_moves(model: Model, shares: Array, result: Result, advance: Advance) -> Array:
     """Return how far each first-aggregate allocation can fall and rise.
 
     Allocation i is E[ξ·W] + γ_i R with W = X_i e_i - γ_i X. The densities that make it least and
     greatest are those of X - εW and X + εW.
     """
-    x, p, shares = model.x, model.p, measure.shares(model)
+    x, p = model.x, model.p
     exposures = p @ (result.densities.to_numpy() * x)
     moves = np.zeros((2, len(shares)))
     for i, weights in enumerate(np.eye(len(shares)) - shares[:, None]):

@@ -1,7 +1,7 @@
 """What each institution would need on its own, and what being one system saves."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,13 @@ import pandas as pd
 
 from sysrisk_cvx import checks, labels
 from sysrisk_cvx.analysis import inputs
-from sysrisk_cvx.analysis.conditions import conditions_of, least_amount, value_at
+from sysrisk_cvx.analysis.conditions import (
+    caveat_at,
+    conditions_of,
+    least_amount,
+    value_at,
+    warn_once,
+)
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.model import InjectModel, Model
 from sysrisk_cvx.labels import PerInstitution
@@ -87,15 +93,24 @@ def diversification(
         own = [part for part in parts if part.concerns[i]]
         if not isinstance(model, InjectModel):
             return own[0].excess(i, 0.0) if own else 0.0
-        excess: Callable[[float], float]
-        excess = lambda m: max((part.excess(i, m) for part in own), default=-1.0)  # noqa: E731
-        return least_amount(excess, result.allocation.iloc[i], steps[i], model.layout.lower[i])
+        return least_amount(
+            lambda capital: max((part.excess(i, capital) for part in own), default=-1.0),
+            result.allocation.iloc[i],
+            steps[i],
+            model.layout.lower[i],
+        )
 
     alone = np.empty(len(institutions))
     with progress("Stand-alone figures", len(alone)) as advance:
         for i in range(len(alone)):
             alone[i] = figure(i)
             advance()
+    if isinstance(model, InjectModel):
+        warn_once(
+            caveat_at([part.condition], part.residual(i, alone[i]))
+            for part in parts
+            for i in np.flatnonzero(part.concerns & np.isfinite(alone)).tolist()
+        )
     table = pd.DataFrame({"stand_alone": alone, "allocation": result.allocation}, institutions)
     table["benefit"] = table["stand_alone"] - table["allocation"]
     return Diversification(result.risk, float(table["benefit"].sum()), table)
@@ -111,14 +126,14 @@ class _Divided(NamedTuple):
 
     def excess(self, i: int, capital: float) -> float:
         """Return how far institution i, alone and with this capital, is above its bound."""
-        x = self.condition.x
+        return value_at(self.condition, partial(self.residual, i, capital)) - self.bounds[i]
 
-        def residual(rows: slice) -> Array:
-            block = np.full(x[rows].shape, self.absent)
-            block[:, i] = x[rows, i] - capital
-            return block
-
-        return value_at(self.condition, residual) - self.bounds[i]
+    def residual(self, i: int, capital: float, rows: slice = slice(None)) -> Array:
+        """Return the residual losses of a system in which only institution i is at risk."""
+        x = self.condition.x[rows]
+        block = np.full(x.shape, self.absent)
+        block[:, i] = x[:, i] - capital
+        return block
 
 
 def _divide(condition: Model, weights: Array) -> _Divided:
