@@ -212,6 +212,8 @@ class StateContingent(ScenarioDependent):
         if not labelled and (isinstance(self.states, str | set) or np.ndim(self.states) != 1):
             raise InputError("states must be a flat list, with the state of each scenario.")
         states = pd.Series(self.states, copy=True)
+        if states.dtype == object and not all(map(pd.api.types.is_hashable, states)):
+            raise InputError("states must hold one label a scenario, not lists or tables.")
         if states.isna().any():
             row = checks.show(states.index[states.isna()][0])
             raise InputError(f"states is missing in row {row}. Give every scenario a state.")

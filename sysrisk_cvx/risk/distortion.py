@@ -17,6 +17,7 @@ from sysrisk_cvx.risk.tail import mixture_form
 # Confidence levels crowd towards 1, so the points at which D is examined do too.
 _ENDS = np.geomspace(1e-12, 4e-4, 200)
 _GRID = np.concatenate([[0], _ENDS, np.linspace(0, 1, 2001)[1:-1], 1 - _ENDS[::-1], [1]])
+_CLOSEST = 1e-8  # of the tail beyond a knot
 _NEW_KNOTS = 64  # in one refinement; each knot costs a variable a scenario
 
 
@@ -94,7 +95,11 @@ class Distortion(RiskMeasure):
         knots, inner = np.array(self._knots), edges[1:-1]
         shortfall = np.interp(inner, knots, self._distort(knots)) - self._distort(inner)
         errors = shortfall * np.diff(values)
-        wanted = np.flatnonzero(errors > 1e-11 * np.abs(values).max())
+        # The slope between knots that all but coincide would be rounding error.
+        after, near = np.searchsorted(knots[:-1], inner), _CLOSEST * (1 - inner)
+        apart = np.minimum(knots[after] - inner, inner - knots[after - 1]) > near
+        wanted = np.flatnonzero(apart & (errors > 1e-11 * np.abs(values).max()))
+        wanted = wanted[np.diff(inner[wanted], prepend=0) > near[wanted]]
         if not wanted.size:
             return None
         if wanted.size > _NEW_KNOTS:  # spread the new knots by the error that they remove

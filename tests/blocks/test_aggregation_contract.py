@@ -147,3 +147,11 @@ def test_what_is_declared_of_groups_holds(block):
             balanced[:, members] = line.offset + line.rate * x[:, :1]
             slopes = bound.subgradient(balanced)[:, members]
             assert_allclose(slopes / slopes[:, :1], 1)
+
+
+@pytest.mark.parametrize("block", [c for c in ALL if bind(c.values[0]).hinges() is not None])
+def test_the_hinges_add_up_to_the_value(block):
+    x, bound = losses(block), bind(block)
+    base, kinks, jumps = bound.hinges()
+    total = x @ base + (jumps * np.maximum(x[:, None, :] - kinks, 0)).sum(axis=(1, 2))
+    assert_allclose(total, bound.value(x), atol=1e-12)

@@ -115,3 +115,45 @@ def test_a_scenario_of_probability_zero_does_not_count(block):
     bound, p, x, _ = next(samples(block))
     value = block(pd.Series([1e300, *x], ["impossible", *rows(block)]), [0, *p])
     assert value == pytest.approx(bound.value(x, p), abs=1e-12)
+
+
+@each()
+def test_many_vectors_at_once(block):
+    for _, unequal, x, y in samples(block, 3):
+        for p in (unequal, np.full(len(x), 1 / len(x))):
+            bound, many = block.bind(rows(block), p), np.array([x, y, np.round(x), 0 * x])
+            assert_allclose(bound.values(many, p), [bound.value(z, p) for z in many], atol=1e-12)
+
+
+@each("law_invariant")
+def test_law_invariant_means_blind_to_order_and_to_splitting_a_scenario(block):
+    for _, p, x, _ in samples(block, 3):
+        split = block(np.append(x[::-1], x), np.append(0.3 * p[::-1], 0.7 * p))
+        assert split == pytest.approx(block(x, p), abs=1e-10)
+
+
+@each("linear")
+def test_linear(block):
+    for bound, p, x, y in samples(block, 3):
+        assert_allclose(bound.density(x, p), bound.density(y, p))
+
+
+def has_tails(block):
+    bound, p, x, _ = next(samples(block))
+    return bool(bound.tails(x, p))
+
+
+@pytest.mark.parametrize("block", [case for case in ALL if has_tails(case.values[0])])
+def test_the_tails_add_up_to_the_value_and_their_masses_to_the_density(block):
+    for bound, p, x, y in samples(block, 3):
+        for at in (x, np.round(x / 2)):
+            tails, masses = zip(*bound.tails(at, p), strict=True)
+            assert_allclose(np.sum(masses, axis=0), p * bound.density(at, p), atol=1e-12)
+            for (total, caps), mass in zip(tails, masses, strict=True):
+                assert mass.sum() == pytest.approx(total)
+                assert np.all((mass >= 0) & (mass <= caps + 1e-12))
+            order = np.argsort(-y)  # filling the caps from the worst loss down, at other losses
+            filled = (
+                np.diff(np.minimum(np.cumsum(t.caps[order]), t.total), prepend=0) for t in tails
+            )
+            assert sum(filled) @ y[order] == pytest.approx(bound.value(y, p), abs=1e-12)

@@ -85,6 +85,7 @@ BAD_INPUT = {
     r"states has 2 values, but there are 12": lambda: solve(
         allowed=allocation.StateContingent([0, 1])
     ),
+    r"states must hold one label": lambda: allocation.StateContingent({"x": []}),
     r"states is missing in row 1": lambda: allocation.StateContingent(["calm", None]),
     r"lower names the unknown label 'E'": lambda: fixed(lower={"E": 0}),
     r"cost must be greater than 0": lambda: fixed(cost=[1, 1, 0, 1]),

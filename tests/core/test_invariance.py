@@ -120,3 +120,19 @@ def test_the_order_where_only_the_multipliers_tie(method):
     scenarios = models.table(seed=30, ties=True)
     measure = models.measure("combination", "distortion", "grouped")
     assert_same(measure.solve(models.shuffled(scenarios), method), measure.solve(scenarios, method))
+
+
+@pytest.mark.parametrize(
+    ("case", "seed", "ties"),
+    [
+        (("shortfall-weighted", "expectation", "grouped"), 41, False),
+        (("shortfall", "worst", "pool"), 18, True),
+        (("sum", "distortion", "deterministic-limited"), 40, False),
+    ],
+)
+def test_the_order_with_scenarios_of_almost_no_probability(case, seed, ties, method):
+    table, measure = models.table(seed, ties=ties), models.measure(*case)
+    p = table.probabilities.copy()
+    p[[2, 9]] = 1e-9, 1e-12
+    scenarios = sr.Scenarios(table.losses, p / p.sum())
+    assert_same(measure.solve(models.shuffled(scenarios), method), measure.solve(scenarios, method))

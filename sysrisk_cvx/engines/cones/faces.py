@@ -67,8 +67,10 @@ def primal_face(data: ConeData, point: Point, spread: float) -> Face:
     held = np.concatenate([np.arange(data.zero), inequalities[pressed], data.rows_of(rays)])
     loose, curved = inequalities[~pressed], data.rows_of(~rays)
     basis = selector(np.arange(count), width)
+    # The rows imply that the objective stays, unless a multiplier was too small to be seen.
+    objective = sparse.vstack([data.P, sparse.csr_array(data.c[None, :])]) @ basis
     face = _face(
-        sparse.vstack([moves[held], data.P @ basis]),
+        sparse.vstack([moves[held], objective]),
         sparse.vstack([moves[loose], -selector(np.arange(count, width), width), moves[curved]]),
         np.concatenate([np.maximum(slack[loose], 0), length[movable], slack[curved]]),
         data.chosen(~rays),

@@ -9,7 +9,7 @@ import numpy as np
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines import diagnosis
 from sysrisk_cvx.engines.answer import Answer
-from sysrisk_cvx.engines.certificate import TOLERANCE, Audit, Certificate, audit
+from sysrisk_cvx.engines.certificate import TOLERANCE, Audit, Certificate, audit, require_passed
 from sysrisk_cvx.engines.cones import (
     Attempt,
     Point,
@@ -90,13 +90,6 @@ def certify_aggregate(model: Model, risk: float, solver: str | None) -> Certific
         return require_passed(Certificate(gap, 0.0, "conic", attempt.solver))
 
     return _first_success(run, solver)
-
-
-def require_passed(certificate: Certificate) -> Certificate:
-    """Raise unless the certificate passes."""
-    if not certificate.passed:
-        raise NumericalError(f"gap {certificate.gap:.0e}, violation {certificate.violation:.0e}")
-    return certificate
 
 
 def _first_success(run: Callable[[Attempt], T], solver: str | None) -> T:

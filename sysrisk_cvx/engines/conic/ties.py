@@ -4,13 +4,14 @@ import cvxpy as cp
 import numpy as np
 
 from sysrisk_cvx.allocation.split import water_fill
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.engines.cones import StandardForm, Target
 from sysrisk_cvx.engines.conic.program import Program, limits_of
 from sysrisk_cvx.engines.model import InjectModel
 from sysrisk_cvx.engines.scaling import Frame
 
 _LIGHT = 1e-4  # of the heaviest state; a lighter one barely shows in a sum over all of them
+_RARE = 1e-6  # likewise; a density there would drown out all others
 
 
 def injection_targets(
@@ -40,19 +41,18 @@ def multiplier_targets(model: InjectModel, program: Program, form: StandardForm)
     pooled = layout.sizes > 1
     alone = ~pooled[layout.group_of]
     budget, residual = form.rows(named["budget"]), form.rows(named["residual"])
-    by_state = _density_weights(model.state_weights, budget.shape)
-    by_row = _density_weights(model.p[model.live], residual.shape)
+    by_state = np.broadcast_to(model.state_weights[:, None], budget.shape)
+    by_row = np.broadcast_to(model.p[model.live][:, None], residual.shape)
     limits = limits_of(named).values()
     prices = np.concatenate([form.rows(c).ravel() for c in limits if has_price(c)])
-    stages = [
-        (
+    return [
+        *_least_density(
             np.append(budget[:, pooled], residual[:, alone]),
             np.append(by_state[:, pooled], by_row[:, alone]),
         ),
-        (residual[:, ~alone].ravel(), by_row[:, ~alone].ravel()),
-        (prices, np.ones(len(prices))),
+        *_least_density(residual[:, ~alone].ravel(), by_row[:, ~alone].ravel()),
+        Target(prices, 0.0, np.ones(len(prices))),
     ]
-    return [Target(rows, 0.0, weights) for rows, weights in stages if rows.size]
 
 
 def has_price(constraint: cp.Constraint) -> bool:
@@ -94,6 +94,8 @@ def _split_is_known(model: InjectModel) -> bool:
     return free and all(model.symmetric(group) for group in layout.groups)
 
 
-def _density_weights(p: Array, shape: tuple[int, ...]) -> Array:
-    """Return the weights that turn squared multipliers into E[density²]."""
-    return np.broadcast_to(1 / np.maximum(p, 1e-6 * p.max())[:, None], shape)
+def _least_density(rows: Indices, p: Array) -> list[Target]:
+    """Return the least Σ multiplier² / p. Where p is all but 0, those terms come first."""
+    rare = p < _RARE * p.max(initial=0)
+    stages = (rows[rare], np.ones(rare.sum())), (rows[~rare], 1 / p[~rare])
+    return [Target(entries, 0.0, weights) for entries, weights in stages if entries.size]
