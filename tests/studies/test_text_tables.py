@@ -199,6 +199,14 @@ def test_labels(write, content, index, institutions):
     assert list(scenarios.institutions) == list(institutions)
 
 
+@pytest.mark.parametrize(
+    "options", [{"date_format": "%d%d"}, {"encoding": "\0"}, {"header_row": -99}]
+)
+def test_an_option_that_makes_no_sense_is_named(write, options):
+    with pytest.raises(sr.InputError, match=next(iter(options))):
+        sr.read_scenarios(write(CLEAN), **options)
+
+
 def test_date_format_settles_the_order_of_day_and_month(write):
     path = write("day,A\n01/02/2024,1\n")
     assert sr.read_scenarios(path, date_format="%d/%m/%Y").index[0] == pd.Timestamp("2024-02-01")

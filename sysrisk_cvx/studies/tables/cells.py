@@ -177,7 +177,7 @@ def labels(column: Iterable[Any], date_format: str | None = None) -> pd.Index:
     if date_format:
         try:
             return pd.to_datetime(words, format=date_format)
-        except ValueError as error:
+        except (ValueError, re.error) as error:
             reason = str(error).split(". You might")[0]
             raise InputError(f"date_format does not fit the row labels: {reason}.") from None
     if all(map(_INTEGER.fullmatch, words)):
