@@ -136,10 +136,7 @@ def schema(target: Target, extra: Iterable[str] = (), optional: Iterable[str] = 
 
 
 def _exports(name: str) -> dict[str, Any]:
-    try:
-        module = importlib.import_module(f"sysrisk_cvx.{name}")
-    except ModuleNotFoundError:
-        return {}
+    module = importlib.import_module(f"sysrisk_cvx.{name}")
     own = [key for key, item in vars(module).items() if inspect.getmodule(item) is module]
     names = getattr(module, "__all__", own)
     return {key: getattr(module, key) for key in names if not key.startswith("_")}
