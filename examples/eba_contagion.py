@@ -27,7 +27,7 @@ import pandas as pd
 
 import sysrisk_cvx as sr
 
-SCENARIOS = 100
+SCENARIOS = 4000
 LOG_VOLATILITY = 0.5
 EUROPEAN_SHARE, NATIONAL_SHARE = 0.5, 0.25  # of the variance of the logarithm
 LEVEL = 0.975
@@ -102,7 +102,8 @@ if __name__ == "__main__":
         },
     )
     table = table.sort_values("capital", ascending=False).rename(index=lambda name: name[:32])
-    print("Assumed: the bilateral debts (maximum entropy) and the synthetic shocks. EUR million.\n")
+    print("The bilateral debts (maximum entropy) and the shocks (synthetic) are assumed,")
+    print("so these figures, in EUR million, are no finding about any real bank.\n")
     print(table.head(15).to_string(float_format="{:,.1f}".format, index_names=False))
 
     unlinked = sr.FirstInject(network(banks, linked=False), acceptance, no_withdrawal)

@@ -52,9 +52,9 @@ def test_both_engines_match_one_big_linear_program(name, allocation):
     measure = sr.FirstInject(NETWORKS[name], sr.risk.ExpectedShortfall(LEVEL) <= BOUND, admissible)
     layout = admissible.bind(scenarios.index, scenarios.institutions)
     expected = linear_program(NETWORKS[name], scenarios, layout)
-    # Cutting planes cannot see where a closed group turns infinite, so "auto" must avoid them.
-    methods = ["conic", "auto" if name == "closed" else "decomposition"]
-    first, second = (measure.solve(scenarios, method) for method in methods)
+    first, second = (measure.solve(scenarios, method) for method in METHODS)
+    if layout.states is not None and name != "closed":  # elsewhere a conic retry may step in
+        assert second.certificate.method == "decomposition"
     assert_allclose([first.risk, second.risk], expected, rtol=1e-7)
     assert_allclose(first.allocation, second.allocation, atol=1e-5)
     after = sr.networks.clear(NETWORKS[name], scenarios, second).system_loss
@@ -128,3 +128,9 @@ def test_networks_are_values():
     assert repr(Contagion(np.zeros((30, 30)), 2)) == (
         "Contagion(relative_liabilities=<30 institutions>, bailout_cost=2.0)"
     )
+
+
+def test_a_larger_closed_network_covers_its_worst_net_loss():
+    scenarios = models.table(rows=120)
+    result = sr.FirstInject(NETWORKS["closed"], sr.risk.Expectation() <= 100).solve(scenarios)
+    assert result.risk == pytest.approx(scenarios.losses.sum(axis=1).max(), rel=1e-8)
