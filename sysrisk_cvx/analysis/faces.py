@@ -1,8 +1,10 @@
 """The extent of the allocation E[ν Y] over the optimal faces of the conic program."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
+import highspy
 import numpy as np
 from scipy import sparse
 
@@ -31,12 +33,13 @@ def optimal_ends(model: InjectModel, advance: Advance) -> tuple[Array, checks.Ma
     raise NumericalError("The range of optimal allocations did not settle. Try sr.risk.Spectral.")
 
 
-class _Side(NamedTuple):
+class _Side:
     """A table of primal or dual values, and the face on which it can move and stay optimal."""
 
-    table: Array
-    face: cones.ConeData
-    image: sparse.csr_array
+    def __init__(self, table: Array, face: Any, entries: Indices, sizes: Array) -> None:
+        self.table, self.face = table, face.moves
+        self.image = sparse.diags_array(sizes.ravel()) @ face.basis[entries.ravel()]
+        self.simplex = None if self.face.cones else _simplex(self.face)
 
     def extreme(self, weights: Array) -> Array:
         """Return the optimal table with the largest Σ weights · table."""
@@ -44,8 +47,7 @@ class _Side(NamedTuple):
         if not gain.any():
             return self.table
         program, least = replace(self.face, c=-gain / np.abs(gain).max()), np.inf
-        for attempt in cones.attempts(None):
-            point = attempt.solve(program)
+        for point in self._candidates(program):
             if point.status == "unbounded":
                 raise UnboundedError("The optimal face has no end in this direction.")
             point, error = cones.polish(program, point)
@@ -53,6 +55,16 @@ class _Side(NamedTuple):
                 return self.table + (self.image @ point.x).reshape(self.table.shape)
             least = min(least, error)
         raise NumericalError(f"An end of the optimal allocations was found only to {least:.0e}.")
+
+    def _candidates(self, program: cones.ConeData) -> Iterator[cones.Point]:
+        if self.simplex is not None:  # from the last basis it is ten times faster than afresh
+            self.simplex.changeColsCost(len(program.c), np.arange(len(program.c)), program.c)
+            self.simplex.run()
+            if self.simplex.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+                found = self.simplex.getSolution()
+                yield cones.Point(np.array(found.col_value), -np.array(found.row_dual))
+        for attempt in cones.attempts(None):
+            yield attempt.solve(program)
 
     def varies(self, weights: Array, noise: float) -> bool:
         """Return whether the weighted entries can move, as a random combination of them shows."""
@@ -77,12 +89,9 @@ class _Faces:
         for splits in (y + shake, y - shake):
             self._refine(splits)
 
-        def side(table: Array, face: Any, entries: Indices, sizes: Array) -> _Side:
-            return _Side(table, face.moves, sparse.diags_array(sizes) @ face.basis[entries])
-
-        columns = form.columns(program._scaled["y"]).ravel()
+        columns = form.columns(program._scaled["y"])
         face = cones.primal_face(form.data, point, spread)
-        self.splits = side(y, face, columns, frame.unit * form.column_sizes[columns])
+        self.splits = _Side(y, face, columns, frame.unit * form.column_sizes[columns])
 
         # A budget's multipliers sum to its price. One that has no price, or is not shared, keeps
         # the density of the result.
@@ -94,7 +103,7 @@ class _Faces:
         rows = form.rows(budget)
         sizes = form.cost_size / form.row_sizes[rows] * movable / np.where(movable, prices, 1)
         face = cones.dual_face(form.data, point, spread)
-        self.masses = side(mass, face, rows.ravel(), sizes.ravel())
+        self.masses = _Side(mass, face, rows, sizes)
         self.loose = np.array(
             [self.masses.varies(_only(mass, g, 1.0), _NOISE) for g in range(mass.shape[1])]
         )
@@ -130,6 +139,18 @@ class _Faces:
                 for i, g in enumerate(self.model.layout.group_of)
             ]
         )
+
+
+def _simplex(face: cones.ConeData) -> highspy.Highs:
+    """Return a solver that holds the constraints of a flat face."""
+    solver, (rows, count), matrix = highspy.Highs(), face.A.shape, face.A
+    solver.setOptionValue("output_flag", False)
+    for side in ("primal", "dual"):
+        solver.setOptionValue(f"{side}_feasibility_tolerance", 1e-10)
+    solver.addVars(count, np.full(count, -np.inf), np.full(count, np.inf))
+    lower = np.where(np.arange(rows) < face.zero, face.b, -np.inf)
+    solver.addRows(rows, lower, face.b, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
+    return solver
 
 
 def _only(table: Array, column: int, values: Array | float) -> Array:
