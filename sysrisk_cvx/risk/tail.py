@@ -17,12 +17,17 @@ def quantile(losses: Array, p: Array, level: float) -> float:
     """Return the least loss l with P(L ≤ l) ≥ level, sorting only as much as the tail needs."""
     # The margin keeps a level that a sum of probabilities should hit exactly on its left side.
     tail, size = (1 - level) * (1 + 1e-11) + 2e-16, len(losses)
-    count = int(tail * size) + 2
-    while True:
-        top = np.argpartition(losses, size - count)[-count:] if count < size else np.arange(size)
-        if count >= size or p[top].sum() > tail:
-            break
-        count *= 2
+    # Cuts from a sample, since partitioning is very slow when most losses are equal.
+    sample, share, top = np.sort(losses[:: 1 + size // 1000]), 1.2 * tail + 0.01, None
+    while top is None and share < 1 and size > 1000:
+        cut = sample[int((1 - share) * len(sample))]
+        above = np.flatnonzero(losses > cut)
+        if (mass := p[above].sum()) > tail:
+            top = above
+        elif mass + p[losses == cut].sum() > tail:
+            return float(cut)
+        share *= 2
+    top = np.arange(size) if top is None else top
     top = top[np.argsort(-losses[top])]
     beyond = np.searchsorted(np.cumsum(p[top], dtype=np.longdouble), tail, side="right")
     return float(losses[top[min(int(beyond), len(top) - 1)]])
