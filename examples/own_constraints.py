@@ -22,5 +22,6 @@ def solve(limit):
 
 result = solve(limit=0.0)
 print(result)
-print(f"Predicted change for a limit of 0.001: {0.001 * result.shadow_prices['constraints[0]']:.6f}")
+predicted = 0.001 * result.shadow_prices["constraints[0]"]
+print(f"Predicted change for a limit of 0.001: {predicted:.6f}")
 print(f"Change found by solving again:         {solve(limit=0.001).risk - result.risk:.6f}")
