@@ -53,6 +53,9 @@ def main(data):
         "entropic (θ = 0.075) of the sum": sr.FirstAggregate(Sum(), Entropic(0.075)),
         "entropic (θ = 5) of the sum": sr.FirstAggregate(Sum(), Entropic(5)),
         "entropic (θ = 0.075) of shortfalls": sr.FirstAggregate(Shortfall(), Entropic(0.075)),
+        "entropic, as a first-inject measure": sr.FirstInject(
+            Exponential(0.3), Expectation() <= 30, sr.allocation.ScenarioDependent()
+        ),
         "mean of exponential losses": sr.FirstAggregate(Exponential(0.3), Expectation()),
     }.items():
         run(title, 10, measure, scenarios, "aumann-shapley")

@@ -3,14 +3,11 @@
 from collections import deque
 
 import numpy as np
-from scipy.optimize import linprog
 
 from sysrisk_cvx.attribution import descent
 from sysrisk_cvx.attribution.games import Derived, Game
+from sysrisk_cvx.attribution.planes import Planes, failure
 from sysrisk_cvx.checks import Array
-from sysrisk_cvx.errors import NumericalError
-
-_LP_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
 class _Box(Derived):
@@ -40,7 +37,7 @@ class ConvexBox(_Box):
 
     def __init__(self, inner: Game) -> None:
         super().__init__(inner)
-        self._planes: list[Array] = []  # the slopes, then the height at 0; divided by the scale
+        self._planes = Planes(self.size)  # of r divided by the scale
         self._gap = 10 * inner.accuracy
 
     def values(self, points: Array) -> Array:
@@ -60,7 +57,7 @@ class ConvexBox(_Box):
         found, nowhere = [slope], np.zeros(self.size, dtype=bool)
         while slope.any() and len(found) <= 3 * self.size:
             probe = np.maximum(point - 1e4 * self._gap * slope / slope.max(), 0)
-            height, other, _ = self._minimum(probe)
+            height, other, _ = self._minimum(probe, enough=-np.inf)
             touches = height + other @ (point - probe) >= value - 2 * self._gap
             curvature = 0.0 if self.piecewise_linear else 2e-3 * slope.max()
             known = np.abs(np.array(found) - other).max(axis=1).min() <= curvature
@@ -70,9 +67,8 @@ class ConvexBox(_Box):
             slope = descent.steepest(np.array(found), nowhere, nowhere)[0]
         return slope
 
-    def _minimum(self, point: Array) -> tuple[float, Array, bool]:
+    def _minimum(self, point: Array, enough: float = 0.0) -> tuple[float, Array, bool]:
         """Return the scaled minimum, its multipliers, and whether there may be others."""
-        del self._planes[: -(50 + 5 * self.size)]
         best, at, slope = np.inf, point, np.zeros(self.size)
 
         def visit(trial: Array) -> tuple[float, Array]:
@@ -81,13 +77,13 @@ class ConvexBox(_Box):
                 return best, slope
             value, gradient = self.inner.evaluate(trial)
             value, gradient = value / self._scale, gradient / self._scale
-            self._planes.append(np.append(gradient, value - gradient @ trial))
+            self._planes.add(np.append(gradient, value - gradient @ trial))
             if value <= best:
                 best, at, slope = value, trial.copy(), gradient
             return value, gradient
 
         def settled() -> bool:
-            return best <= 0 or float(slope @ at) - _lowest(slope, point) <= self._gap
+            return best <= enough or float(slope @ at) - _lowest(slope, point) <= self._gap
 
         visit(point)
         if settled():  # the gradient follows the blocks' own rule for ties
@@ -99,34 +95,22 @@ class ConvexBox(_Box):
         for _ in range(200 + 100 * self.size):
             if settled():
                 break
-            lowest, mixture = self._model_minimum(point)
+            lowest, mixture = self._planes.minimum(point)
             if best - mixture[-1] - _lowest(mixture[:-1], point) <= self._gap:
                 slope, kinked = mixture[:-1], True
                 break
             # A point nearer to the best one gives a deeper cut, if it cuts at all.
-            before = best
-            visit(at + 0.3 * (lowest - at))
-            if best < before or (self._planes[-1] - mixture) @ np.append(lowest, 1) <= self._gap:
+            nearer = at + 0.3 * (lowest - at)
+            value, gradient = visit(nearer)
+            if (
+                value + gradient @ (lowest - nearer) <= mixture @ np.append(lowest, 1) + self._gap
+                or value <= best
+            ):
                 visit(lowest)
         else:
-            raise _failure("its gap did not close")
+            raise failure("its gap did not close")
         self._last = at
         return best, np.maximum(slope, 0), kinked
-
-    def _model_minimum(self, lower: Array) -> tuple[Array, Array]:
-        """Return where the highest of the planes is least, and the mixture that proves it."""
-        planes = np.array(self._planes)
-        program = linprog(
-            np.append(np.zeros(self.size), 1),
-            A_ub=np.column_stack([planes[:, :-1], -np.ones(len(planes))]),
-            b_ub=-planes[:, -1],
-            bounds=[(low, 1) for low in lower] + [(None, None)],
-            options=_LP_OPTIONS,
-        )
-        if not program.success:
-            raise _failure(program.message)
-        weights = np.maximum(-program.ineqlin.marginals, 0)
-        return np.clip(program.x[:-1], lower, 1), weights @ planes / weights.sum()
 
 
 class LocalBox(_Box):
@@ -163,10 +147,3 @@ class LocalBox(_Box):
 def _lowest(slope: Array, lower: Array) -> float:
     """Return the least value of a linear function on the box from `lower` to 1."""
     return float(np.minimum(slope * lower, slope).sum())
-
-
-def _failure(reason: str) -> NumericalError:
-    return NumericalError(
-        f"The overall method's inner minimum could not be certified: {reason}. Use "
-        "rule='shapley' with minimum='supersets', or another non-negative method."
-    )

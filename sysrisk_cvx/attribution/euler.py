@@ -15,8 +15,8 @@ def contributions(system: System, bandwidth: float | None) -> Estimate:
     if estimate is None:
         total = _gradient(system).sum()
         raise InputError(
-            "The measure is not positively homogeneous, so its Euler contributions do not add up: "
-            f"they sum to {total:.6g}, but R(X) - R(0) is {system.risk - system.baseline:.6g}. "
+            "The measure is not positively homogeneous, so its Euler contributions need not add "
+            f"up: they sum to {total:.6g}, and R(X) - R(0) is {system.risk - system.baseline:.6g}. "
             "The rules 'dual', 'aumann-shapley' and 'shapley' add up for every measure."
         )
     return estimate

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sysrisk_cvx.attribution.estimate import Estimate, yardstick
+from sysrisk_cvx.attribution.estimate import Estimate, completed, yardstick
 from sysrisk_cvx.attribution.games import MOST_ENUMERATED, Game, halves
 from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.errors import NumericalError
@@ -36,8 +36,8 @@ def exact(table: Array) -> Estimate:
 def sampled(game: Game, samples: int | None, seed: int, tolerance: float | None) -> Estimate:
     """Return the mean increments over random orders of the players, with their covariance.
 
-    An order ranks the coordinates of a scrambled Sobol point, which spreads each player evenly
-    over the positions, and is also used in reverse. Independent scramblings give the errors.
+    An order ranks the coordinates of a scrambled Sobol point, and is also used in reverse.
+    Independent scramblings give the errors.
     """
     from scipy.stats.qmc import Sobol  # slow to import
 
@@ -47,20 +47,17 @@ def sampled(game: Game, samples: int | None, seed: int, tolerance: float | None)
     most = _MOST_ORDERS if tolerance else _SAMPLING_EFFORT / (game.size * game.corner_cost)
     limit = math.ceil(samples / step) if samples else 2 ** int(math.log2(max(1, most / step)))
     aim = tolerance or (0.0 if samples else TOLERANCE)
-    sums, baseline, rounds = np.zeros((replicates, game.size)), 0.0, 0
+    tally, rounds = _Tally(game, replicates), 0
     with progress("Shapley orders", None if tolerance else limit * step) as advance:
         note = ""
         while rounds < limit:
             rounds += 1
             for k, stream in enumerate(streams):
                 order = np.argsort(stream.random(1)[0])
-                for turn in (order, order[::-1]):
-                    start, increments = _increments(game, turn)
-                    sums[k] += increments / 2
-                    baseline += start
+                tally.add(k, order)
+                tally.add(k, order[::-1])
                 advance(2, note)
-            components = sums.mean(axis=0) / rounds
-            covariance = np.atleast_2d(np.cov(sums.T / rounds)) / replicates
+            components, covariance = tally.estimate()
             worst = math.sqrt(covariance.diagonal().max())
             note = f"standard error {worst:.2g}"
             met = worst <= aim * yardstick(components.sum(), components)
@@ -72,15 +69,60 @@ def sampled(game: Game, samples: int | None, seed: int, tolerance: float | None)
         raise NumericalError(f"{state}, which misses the tolerance. Allow more, or more samples.")
     notes = (f"{state}. Set `tolerance` or `samples` to go on.",) if aim and not met else ()
     method = f"{rounds * step:,} sampled orders, seed {seed}"
-    return Estimate(components, baseline / (rounds * step), method, covariance, notes=notes)
+    return Estimate(components, tally.baseline, method, covariance, notes=notes)
 
 
-def _increments(game: Game, order: Indices) -> tuple[float, Array]:
-    """Return r(0), and what each player adds when the players join in this order."""
-    rank = np.argsort(order)
-    chain = np.linspace(*game.ends, game.size + 1)
-    if game.size > 1:
-        chain[1:-1] = game.corners(rank < np.arange(1, game.size)[:, None])
-    if game.increasing:  # as in `Game.table`
-        chain = np.minimum.accumulate(chain[::-1])[::-1]
-    return chain[0], np.diff(chain)[rank]
+class _Tally:
+    """Sampled increments, by replicate, player and band of positions in the order.
+
+    An increment depends much on how early a player joins, and the chance of each band is known.
+    So the bands are control variates, with slopes from the other replicates to avoid a bias.
+    """
+
+    def __init__(self, game: Game, replicates: int) -> None:
+        self._game, size = game, game.size
+        bands = np.ceil(2 * np.log2(np.arange(1, size + 1))).astype(int)
+        bands[-1] += 1  # the first and the last position have bands of their own
+        self._band = np.unique(bands, return_inverse=True)[1]
+        self._chance = np.bincount(self._band) / size
+        self._sums, self._counts = np.zeros((2, replicates, size, len(self._chance)))
+        self._starts: list[float] = []
+        alone = np.eye(size, dtype=bool)
+        self._first = game.corners(alone) - game.ends[0]
+        self._last = game.ends[1] - game.corners(~alone)
+
+    @property
+    def baseline(self) -> float:
+        """r(0), as the orders found it."""
+        return float(np.mean(self._starts))
+
+    def add(self, replicate: int, order: Indices) -> None:
+        """Record what each player adds when the players join in this order."""
+        game, rank = self._game, np.argsort(order)
+        chain = np.empty(game.size + 1)
+        chain[[0, -1]] = game.ends
+        if game.size > 1:
+            chain[1:-1] = game.corners(rank < np.arange(1, game.size)[:, None])
+        if game.increasing:  # as in `Game.table`
+            chain = np.minimum.accumulate(chain[::-1])[::-1]
+        self._sums[replicate, order, self._band] += np.diff(chain)
+        self._counts[replicate, order, self._band] += 1
+        self._starts.append(chain[0])
+
+    def estimate(self) -> tuple[Array, Array]:
+        """Return the Shapley values and their covariance."""
+        sums, counts, replicates = self._sums, self._counts, len(self._sums)
+        orders, total = len(self._starts) / replicates, self._game.ends[1] - self.baseline
+        others, seen = sums.sum(axis=0) - sums, counts.sum(axis=0) - counts
+        overall = others.sum(axis=2, keepdims=True) / seen.sum(axis=2, keepdims=True)
+        means = (others + overall) / (seen + 1)  # a band that is rarely seen leans on the rest
+        means[..., 0], means[..., -1] = self._first, self._last
+        values = (sums / orders - means * (counts / orders - self._chance)).sum(axis=2)
+        # The corrections need not cancel; the least certain players take up most of the rest.
+        spread = values.var(axis=0)
+        if spread.any():
+            values += np.outer(total - values.sum(axis=1), spread / spread.sum())
+        components = values.mean(axis=0)
+        if self._game.increasing:
+            components = completed(np.maximum(components, 0), total)
+        return components, np.atleast_2d(np.cov(values.T)) / replicates

@@ -78,6 +78,7 @@ def subsystem(
     extension : {"exposure", "stand-alone", "incremental", "aumann-shapley"}
         The score s_i that goes with numbers γ_i: E[ξ_i Z_i], R(e_i Z_i) - R(0),
         R(X) - R(X - e_i Z_i), or the Aumann-Shapley value. The first and last are linear in Z.
+        Where s_i(X_i) is 0, E[Z_i X_i] is the score.
     steepness : float, optional
         With c > 0 a joint weight becomes exp(c (s(Z) - s(X))), which also exists if s(X) = 0.
     measure, scenarios, path, tolerance
@@ -114,7 +115,8 @@ def subsystem(
             charge = rest * _weight(system, piece, weights, extension, steepness)
         else:
             charge = 0.0
-    return Subsystem(float(exposure + charge), float(exposure), float(charge) + 0.0, float(error))
+    charge = float(charge) if abs(charge) > system.rounding else 0.0
+    return Subsystem(float(exposure) + charge, float(exposure), charge, float(error))
 
 
 def scenario_allocation(
@@ -179,11 +181,14 @@ def _extended(system: System, part: _Part, extension: str, charges: Array) -> Ar
     ratios[np.isnan(ratios) & free] = 0.0
     if (unknown := np.isnan(ratios)).any():
         own, full = (dual.SCORES[extension](system, z) for z in (part.losses, system.x))
-        lost = unknown & (np.abs(full) <= system.game.accuracy * np.abs(full).max())
-        if lost.any():
+        lost = np.abs(full) <= system.game.accuracy * np.abs(full).max()
+        if lost.any():  # a projection is linear in Z too, and exists whenever there are losses
+            own[lost] = system.p @ (part.losses[:, lost] * system.x[:, lost])
+            full[lost] = system.p @ system.x[:, lost] ** 2
+        if (empty := unknown & (full == 0)).any():
             raise InputError(
-                f"extension={extension!r} scores {checks.listing(system.players[lost])} with 0, "
-                "so it cannot say how much of that institution the part is. Choose another."
+                f"{checks.listing(system.players[empty])} has no losses of which the part could be "
+                "a share. Leave it out of the part, or give it the weight 0."
             )
         ratios[unknown] = own[unknown] / full[unknown]
     return ratios * charges
@@ -204,7 +209,7 @@ def _part(system: System, part: Any) -> _Part:
     if isinstance(part, Mapping) and any(np.ndim(column) for column in part.values()):
         part = as_scenarios(part)
     if isinstance(part, Mapping | pd.Series):
-        fractions = labels.align(labels.parameter(part, "part"), institutions, "part", default=0)
+        fractions = labels.align(labels.parameter(part, "part"), institutions, "part", default=0.0)
         return _Part(x * fractions, fractions)
     if not isinstance(part, Scenarios) and np.asarray(part, dtype=object).ndim < 2:
         fractions = np.zeros(len(institutions))

@@ -73,7 +73,9 @@ class System:
     def rounding(self) -> float:
         """The size below which a risk cannot be told from 0."""
         size = self.result.allocation.abs().sum()
-        return 1e-8 * max(size, (self.p @ np.abs(self.x)).max()) if self.injects else 1e-13 * size
+        if not self.injects:
+            return 1e-13 * size
+        return 1e-8 * max(size, (self.p @ np.abs(self.x)).max() or 1.0)
 
     @cached_property
     def without_losses(self) -> Result:
