@@ -91,7 +91,7 @@ def align(value: Any, labels: pd.Index, name: str, default: float | None = None)
     """
     if isinstance(value, dict):
         require_unique(labels, f"The table that {name} refers to")
-        result = np.full(len(labels), np.nan if default is None else default)
+        result = np.full(len(labels), np.nan if default is None else float(default))
         result[positions(value, labels, name)] = list(value.values())
         if np.isnan(result).any():
             missing = checks.listing(labels[np.isnan(result)])

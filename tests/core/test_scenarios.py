@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import sysrisk_cvx as sr
+from sysrisk_cvx.labels import align
 
 FRAME = pd.DataFrame({"A": [1.0, -2, 3], "B": [0.0, 5, 1]}, index=["boom", "calm", "bust"])
 
@@ -124,3 +125,7 @@ def test_a_day_may_be_named_as_text_but_a_month_is_not_taken_for_its_first_day()
 
 def test_a_set_of_labels_has_a_reproducible_order():
     assert list(sr.allocation.Grouped([set("FEDCBA")]).groups) == ["A+B+C+D+E+F"]
+
+
+def test_an_integer_default_does_not_truncate_the_given_values():
+    assert align({"A": 0.5}, FRAME.columns, "weights", default=0).tolist() == [0.5, 0]
