@@ -89,8 +89,8 @@ class Contagion(Network):
     def flows(self, x: Array, slopes: bool = False) -> Flows:
         cascade, cost = self._cascade, self.bailout_cost
         if self._rescues:
-            y, b, gradient = rescue(x, cascade, cost)
-            return Flows(row_sums(y) + cost * row_sums(b), y, gradient, b)
+            y, b, prices = rescue(x, cascade, cost)
+            return Flows(row_sums(y) + cost * row_sums(b), y, prices, b)
         y = cascade.shortfalls(x)
         gradient = cascade.slopes(y, np.ones(x.shape[1])) if slopes else None
         return Flows(row_sums(y), y, gradient, np.zeros(x.shape) if cost < math.inf else None)
