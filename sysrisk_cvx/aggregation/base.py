@@ -114,6 +114,11 @@ class Aggregation(Block, ABC):
         return False
 
     @property
+    def vectorised(self) -> bool:
+        """Whether `evaluate` costs about as much as a few NumPy operations on the table."""
+        return True
+
+    @property
     def growth_rate(self) -> float:
         """The largest α for which Λ grows like exp(αx); 0 if it grows more slowly."""
         return 0.0
@@ -175,6 +180,7 @@ class Combination(Aggregation):
 
     convex = _of_all_terms("convex")
     monotone = _of_all_terms("monotone")
+    vectorised = _of_all_terms("vectorised")
     separable = _of_all_terms("separable")
     homogeneous = _of_all_terms("homogeneous")
     piecewise_linear = _of_all_terms("piecewise_linear")

@@ -32,7 +32,7 @@ def solve_inject(model: InjectModel, method: str, solver: str | None) -> tuple[A
     diagnosis.require_reachable(model)
     rows, columns = model.scenarios.shape
     direct = method == "auto" and (
-        rows * columns <= SMALL or not decomposition.is_vectorised(model)
+        rows * columns <= SMALL or not decomposition.is_quick(model)
     )
     engines = [lambda: conic.solve_inject(model, solver)] if fits else []
     if not obstacle:

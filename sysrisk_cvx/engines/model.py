@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -11,12 +11,13 @@ from scipy import sparse
 from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation.layout import Layout
 from sysrisk_cvx.allocation.split import water_fill
-from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx.checks import Array, Indices, Mask
 from sysrisk_cvx.engines.passes import over_rows
 from sysrisk_cvx.risk import RiskMeasure
 from sysrisk_cvx.scenarios import Scenarios
 
 T = TypeVar("T")
+_MOST_GATHERED = 4_000_000  # entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,20 @@ class Table:
         """Return ``function(losses, rows)`` for each block of rows, in their order."""
         x = self.x
         return over_rows(lambda rows: function(x[rows], rows), x.shape)
+
+    def scan_where(self, chosen: Mask, function: Callable[[Array, Any], T]) -> list[T]:
+        """Like `scan`, over the chosen rows only; `rows` may then be an array of row numbers."""
+        if chosen.all():
+            return self.scan(function)
+        if np.count_nonzero(chosen) * self.scenarios.shape[1] <= _MOST_GATHERED:
+            x = self.take(rows := np.flatnonzero(chosen))
+            return over_rows(lambda block: function(x[block], rows[block]), x.shape)
+
+        def part(x: Array, rows: slice) -> list[T]:
+            places = np.flatnonzero(chosen[rows])
+            return [function(x[places], rows.start + places)] if places.size else []
+
+        return [result for results in self.scan(part) for result in results]
 
     def take(self, rows: Indices) -> Array:
         """Return the losses in these rows."""
@@ -125,6 +140,11 @@ class InjectModel(Table):
                 limits = layout.lower[group], layout.upper[group]
                 splits[:, group] = water_fill(self.state_losses[:, group], budget, *limits)[0]
         return splits
+
+    @property
+    def splits_evenly(self) -> bool:
+        """Whether each scenario's nearest split is also its best, or there is none to choose."""
+        return self.layout.states is not None or all(map(self.symmetric, self.layout.groups))
 
     def symmetric(self, members: Indices) -> bool:
         """Return whether every condition treats these institutions alike."""

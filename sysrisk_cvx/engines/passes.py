@@ -10,7 +10,7 @@ import numpy as np
 T = TypeVar("T")
 
 #: Entries in a block: a few arrays of this size fit a core's second-level cache.
-BLOCK_ENTRIES = 40_000
+BLOCK_ENTRIES = 60_000
 _PARALLEL_FROM = 12  # blocks; below this, threads cost more than they save
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx.checks import Array, Indices, Mask
 from sysrisk_cvx.engines.decomposition.oracle import Oracle, Survey, View, Visit
 
 
@@ -77,10 +77,12 @@ class Bundle:
         most: int,
         trial: Visit | None = None,
         resolution: float | None = None,
+        suspects: Mask | None = None,
     ) -> bool:
         """Take in the kinks between the centre and the probes; return whether anything is new.
 
         At most about `most` rows join the core. `trial` is the visit to the first probe, if any.
+        If `suspects` are given, no other row has a kink there.
         """
         before = len(self.pieces.owner), len(self.views)
         model = self.oracle.model
@@ -89,12 +91,15 @@ class Bundle:
         if trial is not None and not (self.tails or model.risk.linear):
             self.add_view(trial.view)
         masses = [view.mass for view in self.views]
-        self.survey = self.oracle.survey(self.centre, masses, probes, resolution)
+        if self.survey is None or len(self.survey.slopes) < len(masses):
+            self.survey = self.oracle.survey(self.centre, masses)
         others = (mass @ self.visit.system - offset for mass, offset in self.views[1:])
         self.excesses = np.array([self.visit.excess, *others])
 
         reach = max(self.oracle.space.length(probe - self.centre) for probe in probes)
-        kinks = self.survey.kinks
+        weights = np.max(masses, axis=0)
+        among = weights > 0 if suspects is None else suspects
+        kinks = weights * self.oracle.kinks(self.centre, probes, among, resolution)
         kinks[self.rows] = 0
         chosen = [_largest(kinks, most)] + [
             rows for tail in self.tails for rows in self._near_edge(*tail, reach, most, trial)
@@ -141,15 +146,20 @@ class Bundle:
         amounts = self.oracle.space.amounts(self.centre, owners) + self.pieces.offset[kept]
         return Leads(np.union1d(self.rows[kinked], self.rows[shifted]), owners, amounts)
 
-    def touch(self, point: Array, resolution: float | None = None) -> Array:
-        """Add each core row's tangent at a point; return by how much the model rose there."""
+    def touch(self, point: Array, resolution: float | None = None, needed: bool = False) -> bool:
+        """Add each core row's tangent at a point, and return whether any was new.
+
+        With `needed`, a tangent is added only if the model lies below it there.
+        """
         offsets = self.oracle.space.amounts(point - self.centre, self.rows)
         offsets = np.broadcast_to(offsets, (len(self.rows), self.oracle.space.width))
-        return self._add(np.arange(len(self.rows)), offsets, resolution)
+        return self._add(np.arange(len(self.rows)), offsets, resolution, needed)
 
-    def _add(self, owners: Indices, offsets: Array, resolution: float | None = None) -> Array:
+    def _add(
+        self, owners: Indices, offsets: Array, resolution: float | None = None, needed: bool = False
+    ) -> bool:
         if not owners.size:
-            return np.zeros(0)
+            return False
         space, rows, pieces = self.oracle.space, self.rows[owners], self.pieces
         amounts = space.amounts(self.centre, rows) + offsets
         system, xi, nu = self.oracle.recourse.respond(self._x[owners], amounts)
@@ -166,9 +176,11 @@ class Bundle:
         distance = np.abs(offsets / space.spreads[: space.width]).max()
         new = nearest > (resolution or self.oracle.resolution(distance)) * (nu @ ones)
         new &= np.isfinite(system)
+        if needed:
+            new &= rise - modelled > self.oracle.noise * (nu @ space.spreads[: space.width])
         gap = np.minimum(rise + (nu * offsets) @ ones, 0)
         self._append(Pieces(owners[new], gap[new], xi[new], nu[new], offsets[new]))
-        return np.where(new, np.maximum(rise - modelled, 0), 0)
+        return bool(new.any())
 
     def straighten(self) -> None:
         """Replace each tangent by its limit at the centre, if no kink lies in between."""
@@ -185,6 +197,23 @@ class Bundle:
             nu=np.where(smooth, np.maximum(2 * nu - pieces.nu, 0), pieces.nu),
         )
 
+    def lessen(self) -> None:
+        """Give each tangent that touches at the centre the least ξ for its ν."""
+        pieces, rows = self.pieces, self.rows[self.pieces.owner]
+        if rows.size:
+            amounts = self.oracle.space.amounts(self.centre, rows)
+            least = self.oracle.recourse.least_slopes(
+                self._x[pieces.owner], amounts, pieces.xi, pieces.nu
+            )
+            self.pieces = pieces._replace(xi=np.where(self.touching[:, None], least, pieces.xi))
+
+    @property
+    def touching(self) -> Mask:
+        """Which tangents touch at the centre."""
+        space, pieces = self.oracle.space, self.pieces
+        reach = np.bincount(pieces.owner, pieces.nu @ space.spreads[: space.width], len(self.rows))
+        return pieces.gap >= -1e-8 * reach[pieces.owner]
+
     def _append(self, pieces: Pieces) -> None:
         self.pieces = Pieces(*map(np.concatenate, zip(self.pieces, pieces, strict=True)))
 
@@ -193,7 +222,7 @@ class Bundle:
         rows = np.setdiff1d(rows, self.rows)
         if rows.size:
             x = self.oracle.model.take(rows)
-            _, xi, nu = self.oracle.respond(x, rows, self.centre)
+            _, xi, nu = self.oracle.respond(x, rows, self.oracle.space.nudged(self.centre))
             owners = len(self.rows) + np.arange(len(rows))
             self._append(Pieces(owners, np.zeros(len(rows)), xi, nu, np.zeros(nu.shape)))
             self.rows, self._x = np.append(self.rows, rows), np.vstack([self._x, x])

@@ -7,6 +7,7 @@ import numpy as np
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.decomposition.oracle import Oracle
 from sysrisk_cvx.engines.decomposition.space import sample_rows
+from sysrisk_cvx.errors import NumericalError
 
 
 class Curvature(NamedTuple):
@@ -52,6 +53,7 @@ def curvature(oracle: Oracle, point: Array, mass: Array, steepness: Array, wide:
                 way = np.reshape(space.amounts(point - probe, rows)[..., j], (-1, 1))
                 sides.append((oracle.respond(x, rows, probe).nu - here.nu, way))
             change = _across(*sides) if wide else _beside(*sides)
+            change[~np.isfinite(change)] = 0
             columns = space.totals(mass[None, :], change, rows).reshape(space.count, -1)
             for k, column in enumerate(columns):
                 matrix[k * space.width : (k + 1) * space.width, k * space.width + j] = column
@@ -62,7 +64,7 @@ def curvature(oracle: Oracle, point: Array, mass: Array, steepness: Array, wide:
         for j, step in enumerate(steps):
             more, less = (risk.density(here.system + s * slopes[:, j], p) for s in (step, -step))
             matrix[:, j] += pressure * (p * (more - less)) @ slopes / (2 * step)
-    return Curvature(_convex_part(np.nan_to_num(matrix), np.sqrt(space.spreads)), complete)
+    return Curvature(_convex_part(matrix, np.sqrt(space.spreads)), complete)
 
 
 def _across(up: tuple[Array, Array], down: tuple[Array, Array]) -> Array:
@@ -74,10 +76,12 @@ def _beside(up: tuple[Array, Array], down: tuple[Array, Array]) -> Array:
     """Return each row's gentler one-sided difference: a kink lies on one side at most."""
     first, second = (change / np.where(way != 0, way, np.nan) for change, way in (up, down))
     sizes = [np.nan_to_num(np.einsum("si,si->s", s, s), nan=np.inf) for s in (first, second)]
-    return np.nan_to_num(np.where((sizes[0] <= sizes[1])[:, None], first, second))
+    return np.where((sizes[0] <= sizes[1])[:, None], first, second)
 
 
 def _convex_part(matrix: Array, scales: Array) -> Array:
+    if not np.isfinite(matrix).all():
+        raise NumericalError("the system loss overflows")
     sizes = np.outer(scales, scales)
     values, vectors = np.linalg.eigh((matrix + matrix.T) * sizes / 2)
     return (vectors * np.maximum(values, 0)) @ vectors.T / sizes

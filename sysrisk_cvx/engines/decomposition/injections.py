@@ -1,5 +1,6 @@
 """The injections of each scenario, by the tie rule, once the budgets are settled."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -51,54 +52,45 @@ def within(listed: Indices, rows: slice, count: int) -> slice:
     return slice(*np.searchsorted(listed, [start, start + count]))
 
 
-def injections(model: InjectModel, bundles: list[Bundle], densities: list[Array]) -> Injections:
-    """Return the optimal injections that are nearest to the losses, given each ρ's density."""
-    first = bundles[0]
-    recourse, layout, point = first.oracle.recourse, model.layout, first.centre
-    best = Injections(recourse, first.oracle.space, point)
-    if not best.space.pooled or all(model.symmetric(group) for group in layout.groups):
-        return best
+def injections(
+    model: InjectModel, bundles: Sequence[Bundle], counted: Sequence[Mask], point: Array
+) -> Injections:
+    """Return the injections that are nearest to the losses, at an optimal point.
 
-    # A scenario without density needs no best split: only one that keeps it from counting.
-    counted = [density > 1e-9 for density in densities]
-    strict = any(
-        c.any() and b.oracle.model.risk.strictly_increasing
-        for c, b in zip(counted, bundles, strict=True)
-    )
+    `counted` holds, for each condition, the scenarios that have a density. The others need no best
+    split: only one that keeps them from counting.
+    """
+    first, layout = bundles[0], model.layout
+    recourse, aggregation = first.oracle.recourse, first.oracle.model.aggregation
+    best = Injections(recourse, first.oracle.space, point)
+    if model.splits_evenly:
+        return best
+    pairs = list(zip(bundles, counted, strict=True))
+    strict = any(mask.any() and b.oracle.model.risk.strictly_increasing for b, mask in pairs)
     spare = model.p == 0 if strict else ~np.any(counted, axis=0)
     if not spare.any():
         return best
-    aggregation = recourse.aggregation
-    nearest = np.concatenate(
-        model.scan(lambda x, rows: aggregation.value(nearest_residuals(layout, x, point)))
-    )
-    system, over, most = (
-        np.where(spare, nearest, first.visit.system),
-        np.zeros(len(spare), bool),
-        np.inf,
-    )
-    for bundle, mask in zip(bundles, counted, strict=True):
-        condition = bundle.oracle.model
-        if condition.rate(system) - condition.bound <= 1e-10 * bundle.scale:
-            continue
-        if (
-            len(bundles) > 1
-            or not mask.any()
-            or (not condition.risk.law_invariant and not bundle.edges)
-        ):
-            raise NumericalError("the tie rule couples the scenarios")
-        most = float(system[mask].min())
-        reached = (
-            np.any([caps > 0 for caps, *_ in bundle.tails], axis=0) if bundle.tails else model.p > 0
-        )
-        over = spare & reached & (system > most + 1e-12 * bundle.scale)
-    rows = np.flatnonzero(over)
-    if not rows.size:
+
+    least = first.visit.system if point is first.centre else first.oracle.values(point)
+    nearest = model.scan(lambda x, rows: aggregation.value(nearest_residuals(layout, x, point)))
+    system = np.where(spare, np.concatenate(nearest), least)
+    excess = [(b.oracle.model.rate(system) - b.oracle.model.bound) / b.scale for b in bundles]
+    if max(excess) <= 1e-10:
         return replace(best, spare=spare)
+    if (
+        len(bundles) > 1
+        or spare.all()
+        or not (first.tails or first.oracle.model.risk.law_invariant)
+    ):
+        raise NumericalError("the tie rule couples the scenarios")
+
+    most = float(system[~spare].min())
+    watched = np.any([caps for caps, *_ in first.tails], axis=0) if first.tails else model.p > 0
+    over = spare & watched & (system > most + 1e-12 * first.scale)
     # Where even the best split only just stays below, there is no room for a program to search.
-    roomy = first.visit.system[rows] < most - 1e-9 * first.scale
-    spare[rows[~roomy]] = False
-    if not roomy.any():
-        return replace(best, spare=spare)
-    z = nearest_below(aggregation, layout, recourse.unit, model.take(rows[roomy]), point, most)
-    return replace(best, spare=spare, rows=rows[roomy], residuals=z)
+    roomy = least < most - 1e-9 * first.scale
+    best, rows = replace(best, spare=spare & (roomy | ~over)), np.flatnonzero(over & roomy)
+    if not rows.size:
+        return best
+    z = nearest_below(aggregation, layout, recourse.unit, model.take(rows), point, most)
+    return replace(best, rows=rows, residuals=z)

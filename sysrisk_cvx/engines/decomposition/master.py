@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx.checks import Array, Indices, Mask
 from sysrisk_cvx.engines.cones import ConeData, Point
 from sysrisk_cvx.engines.decomposition.bundle import Bundle, Leads
 from sysrisk_cvx.engines.decomposition.oracle import View
@@ -84,6 +84,17 @@ class Master:
         return Memory(
             used if keeps and not bundle.tails else [], bundle.leads(pieces, shifted), mass
         )
+
+    def counted(self, z: Array) -> list[Mask]:
+        """Return, for each condition, the scenarios to which the multipliers give a density."""
+        size = self.limits.prices @ self.limits.space.spreads
+        return [
+            (self.memory(k, z).mass > 1e-9 * pressure * bundle.oracle.model.p)
+            & (pressure * bundle.scale > 1e-9 * size)
+            for k, (bundle, pressure) in enumerate(
+                zip(self.bundles, self.pressures(z), strict=True)
+            )
+        ]
 
     def limits_point(self, z: Array) -> Point:
         """Return the centre and the multipliers as a point of the limits' program."""

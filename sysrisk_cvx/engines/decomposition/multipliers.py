@@ -24,12 +24,15 @@ def settle_multipliers(model: InjectModel, search: Search, solution: Solution) -
     """Return the solution whose multipliers the tie rule picks."""
     tied_risks = [_add_tied_views(bundle) for bundle in search.bundles]
     if not any(tied_risks) and has_one_multiplier(search, solution):
+        for bundle in search.bundles:
+            bundle.lessen()
         return solution
     rows = np.unique(np.concatenate([bundle.rows for bundle in search.bundles]))
     for bundle in search.bundles:
         bundle.admit(rows)
         _add_all_tangents(bundle)
         bundle.straighten()
+        bundle.lessen()
     master, point = search.solve_again()
 
     images = [image for image in _images(model, master, rows) if image.nnz]

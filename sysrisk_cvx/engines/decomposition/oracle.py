@@ -1,15 +1,18 @@
 """Passes over the table for one condition: its value, its slopes, and the rows near a kink."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx.checks import Array, Indices, Mask
 from sysrisk_cvx.engines.decomposition.recourse import Recourse, Response
-from sysrisk_cvx.engines.decomposition.space import Coordinates
+from sysrisk_cvx.engines.decomposition.space import NUDGE, Coordinates, sample_rows
 from sysrisk_cvx.engines.model import Model
+
+_MARGIN = 0.15  # spreads below the point, down to which a screen holds
+_WORTH_SCREENING = 200_000  # entries
 
 
 class View(NamedTuple):
@@ -28,15 +31,12 @@ class Survey(NamedTuple):
         For each view, Σ mass · ν by coordinate, and Σ mass · ξ · X.
     steepness
         For each row, how much its system loss falls if every amount rises by its spread.
-    kinks
-        For each row, how much a kink between the point and a probe matters; 0 if there is none.
     """
 
     system: Array
     slopes: Array
     exposures: Array
     steepness: Array
-    kinks: Array
 
 
 class Visit(NamedTuple):
@@ -48,6 +48,13 @@ class Visit(NamedTuple):
     survey: Survey | None = None
 
 
+class Screen(NamedTuple):
+    """The system loss of each row that has no slope at `low`, and so none above it; else NaN."""
+
+    low: Array
+    floors: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Oracle:
     """Evaluates one condition. Rows that no view counts are spared all but their value."""
@@ -55,23 +62,57 @@ class Oracle:
     model: Model
     space: Coordinates
     recourse: Recourse
+    screen: Screen | None = None
 
     @property
     def bend(self) -> float:
         """How many times Λ can grow by the factor e over a spread; at least 1."""
         return max(1.0, self.model.aggregation.growth_rate * self.space.spreads.max())
 
+    @property
+    def noise(self) -> float:
+        """The error of a system loss, relative to how much it moves with a spread."""
+        return 1e-13 if self.recourse.vectorised else 1e-10
+
+    def screened(self, point: Array) -> "Oracle":
+        """Return an oracle that skips the rows which are safe near this point, if most are."""
+        model, space, recourse = self.model, self.space, self.recourse
+        low = space.clip(point - _MARGIN * space.spreads)
+        cheap = np.prod(model.scenarios.shape) < _WORTH_SCREENING and recourse.vectorised
+        if cheap or (self.screen and np.all(self.screen.low <= (3 * point + low) / 4)):
+            return self
+
+        def floors(x: Array, rows: slice | Indices) -> Array:
+            system, xi, _ = recourse.respond(x, space.amounts(low, rows))
+            return np.where(xi @ np.ones(x.shape[1]) == 0, system, np.nan)
+
+        sample = sample_rows(model.p, 200)[0]
+        if np.isnan(floors(model.take(sample), sample)).mean() > 0.6:
+            return self
+        return replace(self, screen=Screen(low, np.concatenate(model.scan(floors))))
+
     def values(self, point: Array) -> Array:
         """Return the system loss of each scenario; 0 where the probability is 0."""
-        recourse, space = self.recourse, self.space
-        parts = self.model.scan(lambda x, rows: recourse.values(x, space.amounts(point, rows)))
-        system = np.concatenate(parts)
-        return system if isinstance(self.model.live, slice) else np.where(self.model.p, system, 0)
+        recourse, space, p = self.recourse, self.space, self.model.p
+        awake, system = self._split(p > 0, [point])
+        if awake.any():
+            parts = self.model.scan_where(
+                awake, lambda x, rows: recourse.values(x, space.amounts(point, rows))
+            )
+            system[awake] = np.concatenate(parts)
+        return system
+
+    def _split(self, rows: Mask, points: Sequence[Array]) -> tuple[Mask, Array]:
+        """Return which of the rows must be evaluated at these points, and the others' losses."""
+        if self.screen is None or not all(np.all(point >= self.screen.low) for point in points):
+            return rows, np.zeros(len(rows))
+        awake = np.isnan(self.screen.floors)
+        return rows & awake, np.where(awake | ~rows, 0, self.screen.floors)
 
     def visit(self, point: Array, with_slopes: bool = False) -> Visit:
         """Evaluate the condition, in one pass if it can be done."""
         model, survey = self.model, None
-        if with_slopes and model.risk.linear:
+        if model.risk.linear:
             mass = model.p * model.density(np.zeros(len(model.p)))
             survey = self.survey(point, [mass])
         system = self.values(point) if survey is None else survey.system
@@ -95,45 +136,50 @@ class Oracle:
             return noise
         return float(np.clip(10 * distance * self.bend, noise, 0.02))
 
-    def survey(
-        self,
-        point: Array,
-        masses: Sequence[Array],
-        probes: Sequence[Array] = (),
-        resolution: float | None = None,
-    ) -> Survey:
-        """Return the slopes under each of the `masses`, and look for kinks towards the probes."""
-        recourse, space = self.recourse, self.space
-        spreads, ones = space.spreads[: space.width], np.ones(space.width)
+    def survey(self, point: Array, masses: Sequence[Array]) -> Survey:
+        """Return the slopes under each of the `masses`."""
+        recourse, space, nudged = self.recourse, self.space, self.space.nudged(point)
+
+        def block(x: Array, rows: slice | Indices) -> tuple[Array, Array, Array]:
+            weights = np.array([mass[rows] for mass in masses])
+            system, xi, nu = recourse.respond(x, space.amounts(nudged, rows))
+            steepness = nu @ space.spreads[: space.width]
+            by_row = np.array([system + NUDGE * steepness, steepness])
+            return by_row, space.totals(weights, nu, rows), weights @ np.einsum("si,si->s", xi, x)
+
+        counted, system = self._split(np.any([mass != 0 for mass in masses], axis=0), [point])
+        steepness = np.zeros(len(counted))
+        if not counted.any():
+            none = np.zeros((len(masses), space.size))
+            return Survey(system, none, none[:, 0], steepness)
+        by_row, slopes, exposures = zip(*self.model.scan_where(counted, block), strict=True)
+        system[counted], steepness[counted] = np.hstack(by_row)
+        return Survey(system, np.sum(slopes, axis=0), np.sum(exposures, axis=0), steepness)
+
+    def kinks(
+        self, point: Array, probes: Sequence[Array], among: Mask, resolution: float | None = None
+    ) -> Array:
+        """Return how much each row's slope jumps between the point and the probes; 0 if it is smooth.
+
+        A jump counts by the share of the way that lies beyond it, so near ones rank first.
+        """
+        recourse, space, nudged = self.recourse, self.space, self.space.nudged(point)
+        ones, scores = np.ones(space.width), np.zeros(len(among))
         resolutions = [resolution or self.resolution(space.length(q - point)) for q in probes]
 
-        def block(x: Array, rows: slice) -> tuple[Array, Array, Array]:
-            weights, by_row = np.array([mass[rows] for mass in masses]), np.zeros((3, len(x)))
-            counted: slice | Indices = slice(None)
-            where: slice | Indices = rows
-            if not (used := weights.any(axis=0)).all():
-                counted = np.flatnonzero(used)
-                x, weights, where = x[counted], weights[:, counted], rows.start + counted
-            if not len(x):
-                return by_row, np.zeros((len(masses), space.size)), np.zeros(len(masses))
-            system, xi, nu = recourse.respond(x, space.amounts(point, where))
-            by_row[0, counted], by_row[1, counted] = system, nu @ spreads
+        def block(x: Array, rows: slice | Indices) -> Array:
+            system, _, nu = recourse.respond(x, space.amounts(nudged, rows))
+            total, slope = np.zeros(len(x)), nu @ ones
             for probe, smooth in zip(probes, resolutions, strict=True):
-                there = recourse.respond(x, space.amounts(probe, where))
+                there = recourse.respond(x, space.amounts(probe, rows))
                 jumps = np.abs(there.nu - nu)
-                found = np.flatnonzero(
-                    jumps @ ones > smooth * np.maximum(nu @ ones, there.nu @ ones)
-                )
-                # The share of the way that lies beyond the kink ranks it, whatever its unit.
-                move = np.broadcast_to(space.amounts(probe - point, where), nu.shape)[found]
-                error = (there.system - system)[found] + np.sum(nu[found] * move, axis=1)
-                beyond = np.clip(error / np.sum(jumps[found] * np.abs(move), axis=1), 1e-6, 1)
-                score = (
-                    weights[:, found].max(axis=0) * (jumps[found] @ ones) * np.nan_to_num(beyond)
-                )
-                by_row[2, found if isinstance(counted, slice) else counted[found]] += score
-            return by_row, space.totals(weights, nu, where), weights @ np.einsum("si,si->s", xi, x)
+                found = np.flatnonzero((jump := jumps @ ones) > smooth * slope)
+                move = np.broadcast_to(space.amounts(probe - nudged, rows), nu.shape)[found]
+                error = (there.system - system)[found] + (nu[found] * move) @ ones
+                beyond = np.nan_to_num(error / ((jumps[found] * np.abs(move)) @ ones))
+                total[found] += np.minimum(jump[found], 1e300) * np.clip(beyond, 1e-6, 1)
+            return total
 
-        by_row, slopes, exposures = zip(*self.model.scan(block), strict=True)
-        system, steepness, kinks = np.hstack(by_row)
-        return Survey(system, np.sum(slopes, axis=0), np.sum(exposures, axis=0), steepness, kinks)
+        if (among := self._split(among, [point, *probes])[0]).any():
+            scores[among] = np.concatenate(self.model.scan_where(among, block))
+        return scores

@@ -9,7 +9,7 @@ from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation.layout import Layout
 from sysrisk_cvx.allocation.split import water_fill
 from sysrisk_cvx.block import rows_of
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.engines.cones import (
     Point,
     StandardForm,
@@ -22,6 +22,7 @@ from sysrisk_cvx.errors import NumericalError
 
 _BLOCK_ENTRIES = 2_000
 _ACCURATE = 1e-7
+_NOISE = 1e-10  # of a multiplier
 
 
 class _Block(NamedTuple):
@@ -57,20 +58,24 @@ def best_splits(
 
     With `nearest`, a tie goes to the split that is nearest to the losses.
     """
-    parts = []
-    for rows in _blocks(x):
-        block = _block(aggregation, layout, unit, x[rows], _by_row(budgets, x)[rows])
+    z, budgets = nearest_residuals(layout, x, budgets), _by_row(budgets, x)
+    xi, nu = np.array(aggregation.subgradient(z)), np.zeros(budgets.shape)
+    for rows in _blocks(np.flatnonzero(xi.any(axis=1)), x):  # with no slope, a split is the best
+        block = _block(aggregation, layout, unit, x[rows], budgets[rows])
         form, point = _solved(cp.sum(block.system), block)
-        xi, nu = (
-            form.multiplier(point, c) * block.sizes[:, None] / unit for c in block.constraints[:2]
+        residual, budget = (form.multiplier(point, c) for c in block.constraints[:2])
+        xi[rows] = (
+            np.where(residual > _NOISE * form.cost_size, residual, 0) * block.sizes[:, None] / unit
+        )
+        nu[rows] = (
+            np.where(budget > _NOISE * form.cost_size, budget, 0) * block.sizes[:, None] / unit
         )
         if nearest:
             columns = form.columns(block.move).ravel()
             target = Target(columns, block.around.ravel() / unit, np.ones(len(columns)))
             point = settle_primal(form.data, point, [target], 1)
-        z = block.around - unit * form.value_of(point, block.move)
-        parts.append((_within_limits(layout, x[rows], z), np.maximum(xi, 0), nu))
-    z, xi, nu = map(np.vstack, zip(*parts, strict=True))
+        best = block.around - unit * form.value_of(point, block.move)
+        z[rows] = _within_limits(layout, x[rows], best)
     alone = np.flatnonzero(layout.sizes == 1)  # their limits are the master's concern
     nu[:, alone] = xi[:, [layout.groups[g][0] for g in alone]]
     return z, xi, nu
@@ -81,7 +86,7 @@ def nearest_below(
 ) -> Array:
     """Return the residuals of the nearest splits whose system loss is at most `most`."""
     parts = []
-    for rows in _blocks(x):
+    for rows in _blocks(np.arange(len(x)), x):
         block = _block(aggregation, layout, unit, x[rows], budgets)
         block.constraints.append(block.system <= most / block.sizes)
         form, point = _solved(cp.sum_squares(block.move - block.around / unit), block)
@@ -90,9 +95,9 @@ def nearest_below(
     return np.vstack(parts)
 
 
-def _blocks(x: Array) -> list[slice]:
+def _blocks(rows: Indices, x: Array) -> list[Indices]:
     step = max(1, _BLOCK_ENTRIES // x.shape[1])
-    return [slice(start, start + step) for start in range(0, len(x), step)]
+    return [rows[start : start + step] for start in range(0, len(rows), step)]
 
 
 def _by_row(budgets: Array, x: Array) -> Array:

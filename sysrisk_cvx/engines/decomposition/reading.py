@@ -102,11 +102,7 @@ def read_answer(model: InjectModel, solution: Solution) -> Answer:
         by_state = np.divide(shared, weights, out=np.zeros(shared.shape), where=weights > 0)
         by_state, states = probability_densities(by_state, shared.sum(axis=0), noise), model.states
 
-    received = injections(
-        model,
-        list(master.bundles),
-        [part.density / (q or 1) for part, q in zip(parts, pressures, strict=True)],
-    )
+    received = injections(model, master.bundles, master.counted(z), centre)
     order = (
         None
         if space.pooled or np.all(np.diff(layout.group_of) == 1)
@@ -156,9 +152,7 @@ def _read(master: Master, z: Array, bundle: Bundle, places: Places) -> _Reading:
             shifted = master.multipliers(z, rows) - views[0] * edge.masses[:-1]
             mass[core[edge.members]] += np.where(np.abs(shifted) > 1e-11 * views[0], shifted, 0)
     mass = np.where(mass > 0, mass, 0)
-    steepness = pieces.nu @ space.spreads[: space.width]
-    reach = np.bincount(pieces.owner, steepness, len(core))[pieces.owner]
-    weights = np.where(pieces.gap >= -1e-8 * reach, weights, 0)
+    weights = np.where(bundle.touching, weights, 0)
     weights[bundle.first_pieces] += 1e-300
     weights /= np.bincount(pieces.owner, weights, len(core))[pieces.owner]
 
@@ -166,8 +160,16 @@ def _read(master: Master, z: Array, bundle: Bundle, places: Places) -> _Reading:
     xi, nu = np.zeros((len(core), pieces.xi.shape[1])), np.zeros((len(core), space.width))
     for table, slopes in ((xi, pieces.xi), (nu, pieces.nu)):
         np.add.at(table, pieces.owner, (weights * density[core[pieces.owner]])[:, None] * slopes)
+    if (screen := bundle.oracle.screen) and np.all(bundle.centre >= screen.low):
+        density = np.where(np.isnan(screen.floors), density, 0)  # they have no slopes to weigh
     tables = _Densities(
-        bundle.oracle.recourse, space, bundle.centre, density, core[order], xi[order], nu[order]
+        bundle.oracle.recourse,
+        space,
+        space.nudged(bundle.centre),
+        density,
+        core[order],
+        xi[order],
+        nu[order],
     )
     return _Reading(tables, means, exposure)
 

@@ -77,30 +77,40 @@ class Recourse:
             return Response(system, xi, xi)
         nu = xi[:, [group[0] for group in layout.groups]]
         for g, price in prices.items():
-            group = layout.groups[g]
-            slopes, capped = xi[:, group], z[:, group] <= x[:, group] - layout.upper[group]
             if price is None:  # more capital would go to the steepest member that can take it
-                takers = (
-                    np.where(capped, slopes.min(axis=1)[:, None], slopes)
-                    if capped.any()
-                    else slopes
-                )
-                nu[:, g] = np.ascontiguousarray(takers.T).max(axis=0)
-                continue
-            # A free member at a kink has the budget's price as its slope, not a one-sided one.
-            nu[:, g], floored = price, z[:, group] >= x[:, group] - layout.lower[group]
-            xi[:, group] = np.clip(
-                slopes,
-                np.where(floored, -np.inf, price[:, None]),
-                np.where(capped, np.inf, price[:, None]),
-            )
+                group = layout.groups[g]
+                slopes, capped = xi[:, group], z[:, group] <= x[:, group] - layout.upper[group]
+                if capped.any():
+                    slopes = np.where(capped, slopes.min(axis=1)[:, None], slopes)
+                nu[:, g] = np.asfortranarray(slopes).max(axis=1)
+            else:
+                nu[:, g] = price
+        if any(price is not None for price in prices.values()):
+            xi = self._at_prices(x, z, xi, nu, 0.0)
         return Response(system, xi, nu)
+
+    def least_slopes(self, x: Array, amounts: Array, xi: Array, nu: Array) -> Array:
+        """Return the least ξ that goes with ν at these amounts, where `xi` is one that does."""
+        if not (self.formulas and self.aggregation.separable):
+            return xi
+        z, near = self._by_formula(x, amounts)[0], 1e-9 * self.unit
+        return self._at_prices(x, z, self.aggregation.subgradient(z - near), nu, near)
+
+    def _at_prices(self, x: Array, z: Array, slopes: Array, nu: Array, near: float) -> Array:
+        """Give each free member its budget's price; at a kink, that is no one-sided slope."""
+        layout = self.layout
+        price, pooled = nu[:, layout.group_of], layout.sizes[layout.group_of] > 1
+        floored, capped = z >= x - layout.lower - near, z <= x - layout.upper + near
+        least, most = np.where(floored & pooled, 0, price), np.where(capped & pooled, np.inf, price)
+        return np.clip(slopes, least, most)
 
     def _by_formula(self, x: Array, amounts: Array) -> tuple[Array, dict[int, Array | None]]:
         if not self.formulas:
             return x - amounts, {}
-        groups, prices = self.layout.groups, {}
-        z = x - amounts[..., self.layout.group_of] if len(self.formulas) < len(groups) else 0 * x
+        groups, prices, x = self.layout.groups, {}, np.asfortranarray(x)  # columns move as a whole
+        z = np.empty_like(x)
+        for g in np.flatnonzero(self.layout.sizes == 1):
+            z[:, groups[g][0]] = x[:, groups[g][0]] - amounts[..., g]
         for g, formula in self.formulas.items():
             z[:, groups[g]], prices[g] = formula(x[:, groups[g]], amounts[..., g])
         return z, prices

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx.checks import Array, Mask
 from sysrisk_cvx.engines.cones import Point, polish
 from sysrisk_cvx.engines.decomposition.bundle import Bundle
 from sysrisk_cvx.engines.decomposition.curvature import curvature
@@ -45,7 +45,8 @@ class Search:
     """The state of the search: a centre with its visits, and what is known of the curvature."""
 
     def __init__(self, oracles: Sequence[Oracle], limits: Limits, advance: Advance) -> None:
-        self.oracles, self.limits, self.space, self.advance = oracles, limits, limits.space, advance
+        self.limits, self.space, self.advance = limits, limits.space, advance
+        self.oracles = oracles = [oracle.screened(limits.origin) for oracle in oracles]
         self.centre, self.anchor = limits.origin, np.zeros(len(limits.form.data.c))
         self.bundles = [Bundle(o, self.centre, o.visit(self.centre, True)) for o in oracles]
         if not all(np.isfinite(bundle.visit.excess) for bundle in self.bundles):
@@ -54,6 +55,7 @@ class Search:
         self.pressures = np.array([self._likely_pressure(b) for b in self.bundles]) / len(oracles)
         self.metric = self._curvature(True) + 0.02 * np.diag(limits.prices / self.space.spreads)
         self.smooth, self._smooth_at, self._complete = 0 * self.metric, None, True
+        self._boxes: dict[int, tuple[Array, Array, Mask]] = {}
         self._masses: list[Array] | None = None
         self.damping, self.radius = 0.3, 1.0
         self._admissible = not (
@@ -88,6 +90,7 @@ class Search:
 
     def converge(self, radius: float, solution: Solution | None = None) -> Solution:
         """Move the centre until it is provably optimal, with a model built at this radius."""
+        self.oracles = [oracle.screened(self.centre) for oracle in self.oracles]
         self.rebuild(self.visits, radius, solution)
         most, tolerance = self.core_size, _STATIONARY
         for _ in range(_MOST_ROUNDS):
@@ -133,12 +136,13 @@ class Search:
         if last is not None:
             memory = [last.master.memory(k, last.point.z) for k in range(len(visits))]
             self._masses = [kept.mass for kept in memory]
-        self.bundles = []
-        for oracle, visit, kept in zip(self.oracles, visits, memory, strict=True):
+        self.bundles, corners = [], self.corners(radius)
+        most = self.core_size if radius > NARROW else len(visits[0].system)
+        for k, (oracle, visit, kept) in enumerate(zip(self.oracles, visits, memory, strict=True)):
             bundle = Bundle(oracle, self.centre, visit)
             for view in kept.views if kept else ():
                 bundle.add_view(view)
-            bundle.explore(self.corners(radius), self.core_size if radius > NARROW else 10**9)
+            bundle.explore(corners, most, suspects=self._suspects(k, corners))
             if kept:
                 bundle.follow(kept.leads, radius)
             self.bundles.append(bundle)
@@ -152,6 +156,10 @@ class Search:
         return any(
             [b.explore([trial], most, v, resolution) for b, v in pairs if np.isfinite(v.excess)]
         )
+
+    def touch(self, trial: Array) -> bool:
+        """Add the core rows' tangents where the models are too low; return whether they were."""
+        return any([bundle.touch(trial, needed=True) for bundle in self.bundles])
 
     def solve_again(self) -> Solution:
         """Solve the master at an optimal centre, after its models have grown."""
@@ -205,10 +213,8 @@ class Search:
     @property
     def noise(self) -> float:
         """The difference in cost that rounding can explain."""
-        exact = all(oracle.recourse.vectorised for oracle in self.oracles)
-        return (1e-13 if exact else 1e-10) * self.size + 4e-15 * self.limits.prices @ abs(
-            self.centre
-        )
+        rounding = 4e-15 * float(self.limits.prices @ np.abs(self.centre))
+        return max(oracle.noise for oracle in self.oracles) * self.size + rounding
 
     def _refined_step(self) -> Solution:
         """Solve the master, adding the core's tangents at its solution while they are news."""
@@ -217,9 +223,22 @@ class Search:
         )
         for _ in range(10):
             solution = self._solved(zoom, self._proximal())
-            if not any([bundle.touch(solution.trial).any() for bundle in self.bundles]):
-                break
-        return solution
+            if not self.touch(solution.trial):
+                return solution
+        return self._solved(zoom, self._proximal())
+
+    def _suspects(self, number: int, corners: list[Array]) -> Mask | None:
+        """Return the rows with a kink in a wider box, which serves until the centre leaves it."""
+        oracle, box = self.oracles[number], self._boxes.get(number)
+        if box and np.all(box[0] <= corners[0]) and np.all(corners[1] <= box[1]):
+            return box[2]
+        wide = 8 * self.radius
+        if not oracle.model.risk.strictly_increasing or wide * self.space.width > 1:
+            return None
+        low, high = self.corners(wide)
+        suspects = oracle.kinks(self.centre, [low, high], oracle.model.p > 0) > 0
+        self._boxes[number] = low, high, suspects
+        return suspects
 
     def _proximal(self) -> Array:
         return self.smooth + self.damping * self.metric

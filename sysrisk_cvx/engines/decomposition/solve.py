@@ -15,7 +15,7 @@ from sysrisk_cvx.engines.decomposition.reading import read_answer
 from sysrisk_cvx.engines.decomposition.recourse import Recourse
 from sysrisk_cvx.engines.decomposition.search import NARROW, Search
 from sysrisk_cvx.engines.decomposition.space import Coordinates, Limits, sample_rows
-from sysrisk_cvx.engines.decomposition.ties import is_tied, settle_amounts
+from sysrisk_cvx.engines.decomposition.ties import settle_amounts
 from sysrisk_cvx.engines.model import InjectModel
 from sysrisk_cvx.errors import NumericalError, SysRiskError
 from sysrisk_cvx.progress import Advance, progress
@@ -46,6 +46,11 @@ def obstacle(model: InjectModel) -> str | None:
     return None
 
 
+def is_quick(model: InjectModel) -> bool:
+    """Return whether a pass over the table is all NumPy, and so far cheaper than a conic solve."""
+    return is_vectorised(model) and all(c.aggregation.vectorised for c in model.conditions)
+
+
 def is_vectorised(model: InjectModel) -> bool:
     """Return whether a pass over the table needs no conic program."""
     return all(Recourse.of(c.aggregation, model.layout, 1.0).vectorised for c in model.conditions)
@@ -55,7 +60,7 @@ def solve_inject(model: InjectModel) -> tuple[Answer, Audit]:
     """Return the certified answer of a first-inject model that has no `obstacle`."""
     try:
         return _solve(model)
-    except NumericalError as error:
+    except (NumericalError, np.linalg.LinAlgError) as error:
         raise NumericalError(
             f"Decomposition gave no certified answer: {error}. The model may be nearly infeasible, "
             "or have an exponent too large for these losses. Loosen it, or use fewer scenarios."
@@ -66,10 +71,7 @@ def _solve(model: InjectModel) -> tuple[Answer, Audit]:
     with progress("Solving") as advance:
         search = _approached(model, advance)
         solution = search.converge(search.reach)
-        if not search.space.pooled or all(map(model.symmetric, model.layout.groups)):
-            solution = settle_amounts(model, search, solution)
-        elif is_tied(search, solution):
-            raise NumericalError("budgets tie, and the members of a pool are not alike")
+        solution = settle_amounts(model, search, solution)
         if search.radius > NARROW or search.doubt(solution) > 1e-8:
             solution = search.converge(NARROW, solution)
         answer = read_answer(model, settle_multipliers(model, search, solution))

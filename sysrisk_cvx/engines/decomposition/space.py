@@ -12,6 +12,8 @@ from sysrisk_cvx.engines.cones import StandardForm
 from sysrisk_cvx.engines.conic.program import limit_constraints
 from sysrisk_cvx.engines.model import InjectModel
 
+#: In spreads.
+NUDGE = 1e-11
 _SAMPLE = 4_000  # rows from which sizes are taken
 
 
@@ -66,6 +68,10 @@ class Coordinates:
     def clip(self, point: Array) -> Array:
         """Return the nearest point within the limits."""
         return np.clip(point, self.lower, self.upper)
+
+    def nudged(self, point: Array) -> Array:
+        """Return where a point's slopes are taken, so that rounding never picks a kink's side."""
+        return np.minimum(point + NUDGE * self.spreads, self.upper)
 
     def length(self, move: Array) -> float:
         """Return the size of a move, in spreads."""
@@ -140,4 +146,4 @@ def _spreads(table: Array, p: Array) -> Array:
     deviations, sizes = p @ np.abs(table - p @ table), p @ np.abs(table)
     varies = deviations > 1e-9 * sizes
     typical = deviations[varies].mean() if varies.any() else sizes.mean() or 1.0
-    return np.maximum(np.where(varies, deviations, typical), 1e-6 * sizes)
+    return np.maximum(np.where(varies, deviations, typical), 1e-4 * sizes)

@@ -1,34 +1,47 @@
 """The tie rule for the amounts: among optimal points, the one with the least E‖X - Y‖²."""
 
 import numpy as np
+from scipy.linalg import qr
 
 from sysrisk_cvx.allocation.split import water_fill
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.cones import ConeData, Point, Target, settle_primal
 from sysrisk_cvx.engines.decomposition.faces import optimal_moves
+from sysrisk_cvx.engines.decomposition.injections import injections
 from sysrisk_cvx.engines.decomposition.search import NARROW, Search, Solution
 from sysrisk_cvx.engines.model import InjectModel
 from sysrisk_cvx.errors import NumericalError
 
 _LIGHT = 1e-4  # of the heaviest state; a lighter one barely shows in a sum over all of them
 _MOST_ROUNDS = 80
+_STEP = 1e-6  # of a difference quotient, in spreads
 
 
 def settle_amounts(model: InjectModel, search: Search, solution: Solution) -> Solution:
     """Move the centre across the optimal face to the point that the tie rule picks."""
     space, most, widened, goal = search.space, search.core_size, False, None
+    last = None
     for _ in range(_MOST_ROUNDS):
         if (moves := optimal_moves(search, solution)) is None:
             return solution
-        goal = goal or _distance(model, search)
+        if goal is None:
+            goal = _distance(model, search)
+            if not model.splits_evenly:
+                slope = _measured_slope(model, search, solution, moves)
+                goal, last = (
+                    _secant_step(search.centre, slope, goal[1], last),
+                    (search.centre, slope),
+                )
         chosen = _nearest(search, solution, moves, *goal)
-        if space.length(chosen.trial - search.centre) < 1e-9:
+        if space.length(chosen.trial - search.centre) < (
+            1e-7 if model.splits_evenly else 2 * _STEP
+        ):
             return solution
         if search.radius < search.reach / 2 and not widened:  # the face may end just beyond
             search.rebuild(search.visits, search.reach, solution)
             solution, widened = search.solve_again(), True
             continue
-        if any([bundle.touch(chosen.trial).any() for bundle in search.bundles]):
+        if search.touch(chosen.trial):
             solution = search.solve_again()
             continue
         visits = [oracle.visit(chosen.trial) for oracle in search.oracles]
@@ -45,18 +58,6 @@ def settle_amounts(model: InjectModel, search: Search, solution: Solution) -> So
         if not space.pooled:  # the distance is a quadratic, so one step is exact
             return solution
     raise NumericalError("the tie rule could not be met")
-
-
-def is_tied(search: Search, solution: Solution) -> bool:
-    """Return whether the optimal face holds points that differ by more than rounding."""
-    if (moves := optimal_moves(search, solution)) is None:
-        return False
-    spreads = search.space.spreads
-    pull = spreads * np.random.default_rng(0).normal(size=len(spreads))
-    ends = [
-        _nearest(search, solution, moves, search.centre + s, spreads**-2) for s in (pull, -pull)
-    ]
-    return search.space.length(ends[0].trial - ends[1].trial) > 1e-7
 
 
 def _nearest(
@@ -96,3 +97,37 @@ def _distance(model: InjectModel, search: Search) -> tuple[Array, Array]:
 
     levels, bends = np.sum(model.scan(moments), axis=0)
     return inside + levels / bends, bends
+
+
+def _measured_slope(
+    model: InjectModel, search: Search, solution: Solution, moves: ConeData
+) -> Array:
+    """Return the slope of ½ E‖X - Y‖² along the face, where no formula gives it."""
+    space, centre, p = search.space, search.centre, model.p
+    counted = solution.master.counted(solution.point.z)
+
+    def distance(point: Array) -> float:
+        received = injections(model, search.bundles, counted, point)
+        return sum(model.scan(lambda x, rows: np.sum(p[rows] @ (x - received(x, rows)) ** 2))) / 2
+
+    pulls = np.vstack([np.diag(space.spreads), -np.diag(space.spreads)])
+    ends = [_nearest(search, solution, moves, centre + pull, space.spreads**-2) for pull in pulls]
+    steps = [end.trial - centre for end in ends if space.length(end.trial - centre) > _STEP]
+    if not steps:
+        return np.zeros(space.size)
+    directions = np.array([step / space.spreads / space.length(step) for step in steps])
+    triangle, order = qr(directions.T, mode="r", pivoting=True)
+    directions = directions[order[: np.count_nonzero(np.abs(np.diag(triangle)) > 1e-3)]]
+    here = distance(centre)
+    rates = [(distance(centre + _STEP * space.spreads * d) - here) / _STEP for d in directions]
+    return np.linalg.lstsq(directions, np.array(rates))[0] / space.spreads
+
+
+def _secant_step(
+    centre: Array, slope: Array, weights: Array, last: tuple[Array, Array] | None
+) -> tuple[Array, Array]:
+    """Return the least point and the weights of a quadratic that fits the last two slopes."""
+    if last is not None:
+        move = centre - last[0]
+        weights = weights * np.clip(move @ (slope - last[1]) / (move**2 @ weights), 0.2, 1e3)
+    return centre - slope / weights, weights
