@@ -80,14 +80,22 @@ class _Search:
 
     def _project(self, start: Array, direction: Array, length: float) -> Array:
         """Return the point within the cuts that is nearest to ``start + length · direction``."""
+        point, scale = start + length * direction, length
         if not len(self.sides):
-            return start + length * direction
-        room = np.maximum(self.sides - self.normals @ start, 0) / length + 1e-15
-        # Least-distance programming (Lawson and Hanson, 1974, chapter 23).
-        system = np.vstack([-self.normals.T, self.normals @ direction - room])
+            return point
+        sides = self.sides + 1e-15 * length
         target = np.append(np.zeros(len(start)), 1.0)
-        residual = system @ nnls(system, target, maxiter=30 * sum(system.shape))[0] - target
-        return start + length * (direction - residual[:-1] / residual[-1])
+        for _ in range(3):  # nearly parallel cuts leave an error, which a further round removes
+            # The dual of a least-distance program is a non-negative least-squares problem.
+            system = np.vstack([-self.normals.T, (self.normals @ point - sides) / scale])
+            residual = system @ nnls(system, target, maxiter=30 * sum(system.shape))[0] - target
+            if not residual[-1] < 0:
+                break
+            point = self.costless @ (point - scale * residual[:-1] / residual[-1])
+            if (breach := np.max(self.normals @ point - sides)) <= 1e-14 * length:
+                break
+            scale = np.sqrt(breach * scale)
+        return point
 
     def _approach(self, outer: Array, length: float) -> Array:
         """Go from amid the optimal moves towards `outer`, and cut where they end.
@@ -128,15 +136,17 @@ class _Search:
     def _tangents(self, trial: Array, outer: Array, length: float) -> tuple[Array, Array] | None:
         """Return the tangents at `trial` that exclude `outer`. If none does, `trial` is optimal."""
         capital, normals, sides = self.origin + self.unit * trial, [], []
+        # A cut that is finer than the projection's own error would not move it.
+        finest = 1e-13 * length + 2 * np.max(self.normals @ outer - self.sides, initial=0)
         for condition, level in zip(self.conditions, self.levels, strict=True):
             value, slopes = _tangent(condition, capital)
             if not np.isfinite(value + slopes.sum()):
                 return None
             slopes = self.unit * slopes
             rounding = 2e-14 * (abs(level) + np.abs(slopes) @ (1 + np.abs(capital) / self.unit))
-            normal = self.costless @ slopes
+            normal = self.costless @ (self.costless @ slopes)  # once leaves rounding in a small one
             side = max(0.0, normal @ trial - (value - level), *(self.optimal @ normal))
-            if normal @ outer - side > rounding + 1e-13 * length * np.abs(slopes).max():
+            if normal @ outer - side > rounding + finest * np.linalg.norm(slopes):
                 normals.append(normal / np.linalg.norm(normal))
                 sides.append(side / np.linalg.norm(normal))
         return np.array(normals), np.array(sides)

@@ -19,7 +19,7 @@ from sysrisk_cvx.scenarios import Scenarios, ScenariosLike
 class Solvable(Protocol):
     """What an analysis that only re-solves needs of a measure."""
 
-    def solve(self, scenarios: ScenariosLike) -> Result:
+    def solve(self, scenarios: ScenariosLike, method: str = "auto") -> Result:
         """Return the result for these scenarios."""
 
     def check(self, scenarios: ScenariosLike) -> None:

@@ -1,5 +1,6 @@
 """The marginal risk and the allocation marginals along a shock."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,16 +9,17 @@ import pandas as pd
 
 from sysrisk_cvx import checks
 from sysrisk_cvx.analysis import inputs
-from sysrisk_cvx.analysis.differences import Slope, central, differ
+from sysrisk_cvx.analysis.differences import SETTLED, Slope, central, differ
 from sysrisk_cvx.analysis.shocks import ShockPath, Sides
-from sysrisk_cvx.errors import InputError
+from sysrisk_cvx.errors import InputError, NumericalError
 from sysrisk_cvx.measures import Measure
 from sysrisk_cvx.progress import progress
 from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
 
 #: From this many distinct scenarios on, a table is taken as a sample of a distribution.
 _SAMPLE = 10_000
-_DOUBTFUL = 1e-3  # a relative error that the note mentions
+_SMALL = 10_000  # entries of a table that the conic engine solves in about a second
+_DOUBTFUL = 1e-4  # a relative error that the note mentions
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +110,14 @@ def sensitivity(
         size = 0.0 if step == 0 or differ(left, right, path.risk_scale) else _distinct(scenarios)
         if size >= _SAMPLE and (smoothed := _smoothed(path, right, size)):
             return smoothed
-        return _derivatives(path, (left, right))
+        found = _derivatives(path, (left, right))
+        rough = 2 * SETTLED * min(path.risk_scale, path.allocation_scale) < found.error < np.inf
+        if rough and path.base.certificate.method == "decomposition" and y.size <= _SMALL:
+            # Differences magnify the last digits of a tie, which the conic engine has sharper.
+            with suppress(NumericalError):
+                path = ShockPath(measure, scenarios, y, advance, "conic")
+                found = min(found, _derivatives(path, path.risk_sides()), key=lambda s: s.error)
+        return found
 
 
 def _distinct(scenarios: Scenarios) -> float:
@@ -128,7 +137,7 @@ def _smoothed(path: ShockPath, risk: Slope, size: float) -> Sensitivity | None:
     wide, scale = central(path.allocation, step), path.allocation_scale
     left, right = path.sides(path.allocation, scale, rungs=3)
     distance = np.abs((left.value + right.value) / 2 - wide.value).max()
-    if left.error + right.error <= _DOUBTFUL * scale and distance <= wide.error + noise * scale:
+    if left.error + right.error <= 1e-3 * scale and distance <= wide.error + noise * scale:
         return None
     note = (
         "The allocation of this sample is rough at small steps, so its marginals are central "
@@ -168,7 +177,10 @@ def _derivatives(path: ShockPath, risk: Sides) -> Sensitivity:
         notes.append("The slightest shock breaks a tie, which moves the allocation by `jump`.")
     for slope, scale in (risk[1], path.risk_scale), (allocation[1], path.allocation_scale):
         if _DOUBTFUL * scale < slope.error < np.inf:
-            notes.append(f"Kinks lie so close that a derivative settled only to {slope.error:.0e}.")
+            notes.append(
+                f"The derivatives settled only to {slope.error:.0e}. "
+                "A positive step averages over nearby kinks."
+            )
             break
     allocation = allocation if kink else (allocation[1], allocation[1])
     return _labelled(path, risk, allocation, kink, 0.0, " ".join(notes))

@@ -2,7 +2,7 @@
 
 import warnings
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -40,8 +40,8 @@ class Intervals:
     risk: pd.Series
     allocation: pd.DataFrame
     level: float
-    risk_draws: pd.Series
-    allocation_draws: pd.DataFrame
+    risk_draws: pd.Series = field(repr=False)
+    allocation_draws: pd.DataFrame = field(repr=False)
 
     @property
     def table(self) -> pd.DataFrame:

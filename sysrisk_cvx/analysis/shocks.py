@@ -21,16 +21,23 @@ Sides = tuple[Slope, Slope]
 class ShockPath:
     """The change of risk and allocation along X + tY, with the sizes that t and they have."""
 
-    def __init__(self, measure: Measure, scenarios: Scenarios, y: Array, advance: Advance) -> None:
+    def __init__(
+        self,
+        measure: Measure,
+        scenarios: Scenarios,
+        y: Array,
+        advance: Advance,
+        method: str = "auto",
+    ) -> None:
         x, p = scenarios.to_numpy()
-        self.base = base = measure.solve(scenarios)
+        self.base = base = measure.solve(scenarios, method)
         self.failure: Exception | None = None
 
         @cache
         def change(t: float) -> Array:
             advance()
             try:
-                moved = measure.solve(inputs.with_losses(scenarios, x + t * y, p))
+                moved = measure.solve(inputs.with_losses(scenarios, x + t * y, p), method)
             except (InfeasibleError, NumericalError) as error:
                 self.failure = error
                 return np.full(1 + x.shape[1], np.nan)

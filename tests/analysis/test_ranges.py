@@ -134,3 +134,13 @@ def test_ties_in_both_injections_and_densities_are_flagged():
 def test_a_smooth_first_aggregate_measure_has_no_range():
     found = allocation_range(sr.FirstAggregate(agg.Exponential(2), risk.Entropic(0.1)), EVEN)
     assert_allclose(found.low, found.high, rtol=0, atol=0)
+
+
+def test_cuts_agree_with_faces_where_flat_and_curved_directions_mix():
+    # B and C can trade capital freely, while D is held only by the exponential's curvature.
+    measure = models.measure("critical", "shortfall", "deterministic-limited", rows=110)
+    table = models.table(24, rows=110, ties=True)
+    idle = replace(measure.allocation, constraints=lambda y: [y <= 100])
+    expected = allocation_range(replace(measure, allocation=idle), table)
+    assert_allclose(allocation_range(measure, table)[ENDS], expected[ENDS], atol=2e-5)
+    assert (expected.high > expected.low).tolist() == [False, True, True, False]
