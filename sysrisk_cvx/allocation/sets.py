@@ -209,7 +209,7 @@ class StateContingent(ScenarioDependent):
     def __post_init__(self) -> None:
         super().__post_init__()
         labelled = isinstance(self.states, Mapping | pd.Series)
-        if not labelled and (isinstance(self.states, str | set) or np.ndim(self.states) != 1):
+        if not labelled and np.asarray(self.states, dtype=object).ndim != 1:
             raise InputError("states must be a flat list, with the state of each scenario.")
         states = pd.Series(self.states, copy=True)
         if states.dtype == object and not all(map(pd.api.types.is_hashable, states)):

@@ -90,6 +90,9 @@ def is_labelled(matrix: Any) -> bool:
 def table(values: Any, name: str) -> pd.DataFrame:
     """Return a non-empty table of floats with unique column labels; gaps are let through."""
     try:
+        rows = values if isinstance(values, list | tuple) else ()
+        if len({len(row) for row in rows if isinstance(row, list | tuple)}) > 1:
+            raise ValueError("pandas would pad the short rows")
         frame = pd.DataFrame(values)
     except (TypeError, ValueError):
         raise InputError(

@@ -18,6 +18,8 @@ from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
 
 Sampling = Literal["random", "sobol"]
 
+_MOST_CELLS = 2_000_000_000
+
 
 def gaussian(
     covariance: Any,
@@ -168,6 +170,10 @@ def _elliptical(
 ) -> Array:
     """Return centred Gaussian draws, or Student draws if there are degrees of freedom."""
     size, width, rng = inputs.count(size, "size"), len(matrix.labels), inputs.generator(seed)
+    if size * width > _MOST_CELLS:
+        raise InputError(
+            f"size = {size:,} gives more than {_MOST_CELLS:,} numbers. Draw fewer scenarios."
+        )
     if sampling == "random":
         normals = rng.standard_normal((size, width))
         mixing = None if df is None else rng.chisquare(df, size)

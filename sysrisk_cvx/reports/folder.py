@@ -65,6 +65,13 @@ def write_report(
         raise InputError(f"facts must be a dict of names and texts, not {checks.show(facts)}.")
     notes: list[str] = []
     writers, earlier = _writers(result, sections, notes), _listed(directory)
+    ours = {*earlier, REPORT} if earlier else set()
+    for name in (REPORT, *writers):
+        if name not in ours and (directory / name).is_file():
+            raise InputError(
+                f"{directory / name} is not from an earlier report, and would be replaced. "
+                "Move it, or name another folder."
+            )
     with contextlib.ExitStack() as drafts:
         report, written = drafts.enter_context(files.atomic(directory / REPORT)), {}
         for name, write in writers.items():

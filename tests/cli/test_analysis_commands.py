@@ -135,6 +135,14 @@ def test_out_holds_a_result_that_loads_and_a_table_for_each_analysis():
     assert all(part in page for part in ("no cross-subsidy", "a positive number is a loss"))
 
 
+def test_out_never_replaces_a_file_of_the_user():
+    Path("allocation.csv").write_text("mine")
+    result = run("solve", study(), "--out", ".")
+    assert (result.exit_code, Path("allocation.csv").read_text()) == (2, "mine")
+    assert "not from an earlier report" in result.stderr
+    assert not Path("result.json").exists()
+
+
 def test_an_analysis_that_fails_costs_nothing_else():
     path = with_sections("[analysis.covar]\nlevel = 95\n[analysis.attribute]\n")
     result = run("solve", path, "--out", "out", "--json")

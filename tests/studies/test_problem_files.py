@@ -258,6 +258,9 @@ def test_other_scenarios_keep_the_meaning_but_not_the_format(study, write):
         ({"top": "[analysis.sweep.grid]\nsolve.method = ['conic']"}, "keys of measure or"),
         ({"top": "[analysis.sweep.grid]\nacceptance.levl = [1]"}, "unknown key 'levl'"),
         ({"top": "[analysis.sweep]\ngrid.bound = [1]\nout = 'here'"}, "unknown key 'out'"),
+        ({"allocation": '{ kind = "state-contingent", states = [[1], 2] }'}, "one label a"),
+        ({"scenarios": 'kind = "gaussian"\nsize = 5\ncovariance = [[1], [0, 1]]'}, "equal length"),
+        ({"scenarios": f'kind = "gaussian"\nsize = {2**62}\ncovariance = [[1]]'}, "Draw fewer"),
         ({"acceptance": "5"}, "must be like"),
     ],
 )
