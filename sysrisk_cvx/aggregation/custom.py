@@ -39,6 +39,7 @@ class Custom(Aggregation):
     expression: Callable[[cp.Expression], cp.Expression]
     _sample: Any = field(default=None, init=False, repr=False)
 
+    vectorised = False  # cvxpy differentiates it
     convex_if = "the expression is convex by cvxpy's rules and never falls when a loss grows"
 
     def __post_init__(self) -> None:

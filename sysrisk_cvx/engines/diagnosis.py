@@ -71,7 +71,7 @@ def require_curvature(model: InjectModel, origin: Array, unit: float) -> None:
         if aggregation.piecewise_linear or aggregation.growth_rate:  # a rate sets the unit itself
             continue
         # From the mean residual loss, one institution at a time gains or loses a few units.
-        centre, moves = model.p @ model.x - origin, 3 * unit * np.eye(len(origin))
+        centre, moves = model.mean_losses - origin, 3 * unit * np.eye(len(origin))
         low, high = aggregation.subgradient(centre - moves), aggregation.subgradient(centre + moves)
         if 0 < np.abs(high - low).max() < _FLAT * np.abs(high).max():
             raise NumericalError(

@@ -41,6 +41,12 @@ class Table:
         """The rows of positive probability."""
         return slice(None) if self.p.all() else np.flatnonzero(self.p)
 
+    @cached_property
+    def mean_losses(self) -> Array:
+        """The expected loss of each institution."""
+        p = self.p
+        return np.sum(self.scan(lambda x, rows: p[rows] @ x), axis=0)
+
     def scan(self, function: Callable[[Array, slice], T]) -> list[T]:
         """Return ``function(losses, rows)`` for each block of rows, in their order."""
         x = self.x
@@ -118,12 +124,12 @@ class InjectModel(Table):
         if self.layout.states is None:
             return self.x
         states, count = self.states, len(self.state_weights)
+        if count == 1:
+            return self.mean_losses[None, :]
         weights = np.where(self.state_weights[states] > 0, self.p, 1.0)
         weights /= np.bincount(states, weights)[states]
 
         def part(x: Array, rows: slice) -> Array:
-            if count == 1:
-                return (weights[rows] @ x)[None, :]
             entries = weights[rows], (states[rows], np.arange(len(x)))
             return sparse.csr_array(entries, (count, len(x))) @ x
 

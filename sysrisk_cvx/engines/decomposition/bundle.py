@@ -160,42 +160,44 @@ class Bundle:
     ) -> bool:
         if not owners.size:
             return False
-        space, rows, pieces = self.oracle.space, self.rows[owners], self.pieces
-        amounts = space.amounts(self.centre, rows) + offsets
-        system, xi, nu = self.oracle.recourse.respond(self._x[owners], amounts)
-        rise = system - self.visit.system[rows]
+        oracle, rows, pieces = self.oracle, self.rows[owners], self.pieces
+        space, x = oracle.space, self._x[owners]
+        spreads, ones = space.spreads[: space.width], np.ones(space.width)
+        curved, distance = (
+            not oracle.model.aggregation.piecewise_linear,
+            np.abs(offsets / spreads).max(),
+        )
+        if oracle.model.aggregation.growth_rate and distance * oracle.bend > 2:
+            offsets, distance = offsets * (2 / oracle.bend / distance), 2 / oracle.bend
+        here = space.amounts(self.centre, rows)
+        system, xi, nu = oracle.recourse.respond(x, here + offsets)
+        gap = system - self.visit.system[rows] + (nu * offsets) @ ones
+        least = np.full(len(owners), resolution or oracle.resolution(distance))
+        if curved and resolution is None:
+            # Carry the tangent back to the centre along its own smooth branch, whose curvature the
+            # master has already. Otherwise the kinks would be misplaced by that curvature.
+            halfway = oracle.recourse.respond(x, here + offsets / 2)
+            change = halfway.nu - nu
+            smooth = np.abs(change) @ ones <= least * (nu @ ones)
+            gap += np.where(smooth, (change * offsets) @ ones, 0)
+            xi = np.where(smooth[:, None], np.maximum(2 * halfway.xi - xi, 0), xi)
+            nu = np.where(smooth[:, None], np.maximum(2 * halfway.nu - nu, 0), nu)
+            least[smooth] = np.maximum(least[smooth] ** 2, 10 * oracle.resolution(0))
+        gap = np.minimum(gap, 0)
 
         slot = np.full(len(self.rows), -1)
         slot[owners] = np.arange(len(owners))
         known = np.flatnonzero(slot[pieces.owner] >= 0)
-        mine, ones = slot[pieces.owner[known]], np.ones(space.width)
-        nearest, modelled = np.full(len(owners), np.inf), np.full(len(owners), -np.inf)
+        mine, nearest = slot[pieces.owner[known]], np.full(len(owners), np.inf)
         np.minimum.at(nearest, mine, np.abs(pieces.nu[known] - nu[mine]) @ ones)
-        np.maximum.at(modelled, mine, pieces.gap[known] - (pieces.nu[known] * offsets[mine]) @ ones)
-
-        distance = np.abs(offsets / space.spreads[: space.width]).max()
-        new = nearest > (resolution or self.oracle.resolution(distance)) * (nu @ ones)
-        new &= np.isfinite(system)
+        new = (nearest > least * (nu @ ones)) & np.isfinite(system)
         if needed:
-            new &= rise - modelled > self.oracle.noise * (nu @ space.spreads[: space.width])
-        gap = np.minimum(rise + (nu * offsets) @ ones, 0)
+            modelled = np.full(len(owners), -np.inf)
+            heights = pieces.gap[known] - (pieces.nu[known] * offsets[mine]) @ ones
+            np.maximum.at(modelled, mine, heights)
+            new &= gap - (nu * offsets) @ ones - modelled > oracle.noise * (nu @ spreads)
         self._append(Pieces(owners[new], gap[new], xi[new], nu[new], offsets[new]))
         return bool(new.any())
-
-    def straighten(self) -> None:
-        """Replace each tangent by its limit at the centre, if no kink lies in between."""
-        pieces, space = self.pieces, self.oracle.space
-        if self.oracle.model.aggregation.piecewise_linear or not len(pieces.owner):
-            return
-        halfway = space.amounts(self.centre, self.rows[pieces.owner]) + pieces.offset / 2
-        _, xi, nu = self.oracle.recourse.respond(self._x[pieces.owner], halfway)
-        distances = np.abs(pieces.offset / space.spreads[: space.width]).max(axis=1)
-        change = np.abs(nu - pieces.nu).sum(axis=1)
-        smooth = (change <= self.oracle.resolution(distances.max()) * nu.sum(axis=1))[:, None]
-        self.pieces = pieces._replace(
-            xi=np.where(smooth, np.maximum(2 * xi - pieces.xi, 0), pieces.xi),
-            nu=np.where(smooth, np.maximum(2 * nu - pieces.nu, 0), pieces.nu),
-        )
 
     def lessen(self) -> None:
         """Give each tangent that touches at the centre the least ξ for its ν."""

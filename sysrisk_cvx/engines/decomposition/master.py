@@ -195,7 +195,7 @@ def _add_bundle(added: _Rows, bundle: Bundle, limits: Limits) -> Places:
     added.put(
         tangents[:, None],
         columns[pieces.owner],
-        -_difference(pieces.nu, first[pieces.owner]) * spreads,
+        -_difference(pieces.nu, first[pieces.owner], 1e-9) * spreads,
     )
     added.put(tangents, lifts[pieces.owner], -units[pieces.owner])
 
@@ -241,6 +241,6 @@ def _add_bundle(added: _Rows, bundle: Bundle, limits: Limits) -> Places:
     return Places(bound, views, tangents, edges)
 
 
-def _difference(left: Array, right: Array) -> Array:
+def _difference(left: Array, right: Array, rounding: float = 1e-13) -> Array:
     """Return ``left - right``, with 0 where they agree to rounding."""
-    return np.where(np.abs(left - right) > 1e-13 * np.abs(right), left - right, 0)
+    return np.where(np.abs(left - right) > rounding * np.abs(right), left - right, 0)

@@ -17,21 +17,20 @@ from sysrisk_cvx.engines.decomposition.search import NARROW, Search, Solution
 from sysrisk_cvx.engines.model import InjectModel
 
 _PATIENCE = 24  # random probes without a new tangent, after which all are taken to be known
-_MOST_VIEWS = 200
+_MOST_VIEWS = 64
+_MOST_REVISITED = 200_000  # entries of a table that is worth dozens of passes for tied views
 
 
 def settle_multipliers(model: InjectModel, search: Search, solution: Solution) -> Solution:
     """Return the solution whose multipliers the tie rule picks."""
-    tied_risks = [_add_tied_views(bundle) for bundle in search.bundles]
-    if not any(tied_risks) and has_one_multiplier(search, solution):
+    grown = [_add_tied_views(bundle) | _add_all_tangents(bundle) for bundle in search.bundles]
+    if not any(grown) and has_one_multiplier(search, solution):
         for bundle in search.bundles:
             bundle.lessen()
         return solution
     rows = np.unique(np.concatenate([bundle.rows for bundle in search.bundles]))
     for bundle in search.bundles:
         bundle.admit(rows)
-        _add_all_tangents(bundle)
-        bundle.straighten()
         bundle.lessen()
     master, point = search.solve_again()
 
@@ -45,17 +44,21 @@ def settle_multipliers(model: InjectModel, search: Search, solution: Solution) -
     return Solution(master, point._replace(z=settled.z[ends[-1] :]))
 
 
-def _add_all_tangents(bundle: Bundle) -> None:
-    """Probe in many directions, since a row may lie on several kinks at once."""
-    space, rng, idle = bundle.oracle.space, np.random.default_rng(0), 0
-    signs = np.tile(np.eye(space.width), space.count)
-    directions = [sign * (1 - 2 * one) for one in signs for sign in (1, -1)]
+def _add_all_tangents(bundle: Bundle) -> bool:
+    """Probe in many directions, as a row may lie on several kinks; return whether one does."""
+    space, rng = bundle.oracle.space, np.random.default_rng(0)
+
+    def finds(direction: Array) -> bool:
+        return bundle.touch(space.clip(bundle.centre + NARROW * space.spreads * direction))
+
+    if not any(finds(rng.normal(size=space.size)) for _ in range(6)):
+        return False
+    for one in np.tile(np.eye(space.width), space.count):
+        finds(1 - 2 * one), finds(2 * one - 1)
+    idle = 0
     while idle < _PATIENCE and len(bundle.pieces.owner) < 64 * len(bundle.rows):
-        direction = directions.pop() if directions else rng.normal(size=space.size)
-        probe = space.clip(bundle.centre + NARROW * space.spreads * direction)
-        count = len(bundle.pieces.owner)
-        bundle.touch(probe)
-        idle = 0 if directions or len(bundle.pieces.owner) > count else idle + 1
+        idle = 0 if finds(rng.normal(size=space.size)) else idle + 1
+    return True
 
 
 def _add_tied_views(bundle: Bundle) -> bool:
@@ -63,6 +66,8 @@ def _add_tied_views(bundle: Bundle) -> bool:
     oracle, rng, idle = bundle.oracle, np.random.default_rng(0), 0
     model, space, count = oracle.model, oracle.space, len(bundle.views)
     if model.risk.linear or bundle.edges or not model.risk.piecewise_linear:
+        return False
+    if np.prod(model.scenarios.shape) > _MOST_REVISITED:
         return False
     while (
         idle < (4 if len(bundle.views) == count else _PATIENCE) and len(bundle.views) < _MOST_VIEWS

@@ -18,7 +18,7 @@ from sysrisk_cvx.engines.cones import (
     polish,
     settle_primal,
 )
-from sysrisk_cvx.errors import NumericalError
+from sysrisk_cvx.errors import NumericalError, UnboundedError
 
 _BLOCK_ENTRIES = 2_000
 _ACCURATE = 1e-7
@@ -132,7 +132,14 @@ def _block(
 def _solved(objective: cp.Expression, block: _Block) -> tuple[StandardForm, Point]:
     form = StandardForm(cp.Problem(cp.Minimize(objective), block.constraints), block.scaled)
     for attempt in attempts(None):
-        point, error = polish(form.data, attempt.solve(form.data))
+        point = attempt.solve(form.data)
+        if point.status == "unbounded":
+            raise UnboundedError(
+                "The risk is unbounded below: within a pool, capital can be moved from one member "
+                "to another without end, and the system loss keeps falling. Set a floor with "
+                "lower=, or choose an aggregation that discounts gains."
+            )
+        point, error = polish(form.data, point)
         if error <= _ACCURATE:
             return form, point
     raise NumericalError("a block of scenarios has no best split, or none was found")

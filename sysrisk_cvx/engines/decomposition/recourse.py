@@ -127,6 +127,10 @@ def _formula(aggregation: Aggregation, layout: Layout, group: Indices) -> _Formu
     order = np.argsort(hinges.kinks, axis=0)
     kinks, jumps = (np.take_along_axis(part, order, 0)[:, group] for part in hinges[1:])
     slopes = np.cumsum(np.vstack([hinges.base[group], jumps]), axis=0)
+    # If one member always saves more than another ever loses, they can trade without end.
+    takers, givers = slopes[0, np.isinf(upper)], slopes[-1, np.isinf(lower)]
+    if takers.max(initial=0) > givers.min(initial=np.inf):
+        return None
     return partial(_hinged_residuals, lower, upper, kinks, slopes)
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sysrisk_cvx.checks import Array
+from sysrisk_cvx.engines import diagnosis
 from sysrisk_cvx.engines.answer import Answer, Rows
 from sysrisk_cvx.engines.certificate import Audit, audit, require_passed
 from sysrisk_cvx.engines.decomposition import starts
@@ -70,6 +71,8 @@ def solve_inject(model: InjectModel) -> tuple[Answer, Audit]:
 def _solve(model: InjectModel) -> tuple[Answer, Audit]:
     with progress("Solving") as advance:
         search = _approached(model, advance)
+        origin = search.limits.budgets(search.centre) / model.layout.sizes
+        diagnosis.require_curvature(model, origin[model.layout.group_of], search.space.unit)
         solution = search.converge(search.reach)
         solution = settle_amounts(model, search, solution)
         if search.radius > NARROW or search.doubt(solution) > 1e-8:
