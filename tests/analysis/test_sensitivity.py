@@ -83,6 +83,14 @@ def test_a_sample_gives_the_marginals_of_its_distribution():
     assert "central differences" in found.note
 
 
+def test_a_piecewise_linear_sample_gives_the_gaussian_derivative():
+    covariance = [[1, 0.5], [0.5, 4]]
+    x = draw(covariance, 50_000, 0)
+    found = sensitivity(sr.FirstInject(agg.Shortfall(), risk.Expectation() <= 0.5), x, x * [1, 0])
+    exact = sr.distributions.gaussian_shortfall(covariance, 0.5).by_std[0]
+    assert_allclose(found.allocation, exact, atol=0.01 * np.sqrt(20))
+
+
 def test_cash_goes_to_whoever_loses_it():
     found = sensitivity(models.measure("shortfall", "shortfall", "grouped"), TABLE, {"B": 2})
     assert_allclose(found.allocation, [0, 2, 0, 0], atol=1e-6)
