@@ -19,6 +19,7 @@ from .errors import SysRiskWarning as SysRiskWarning
 from .errors import UnboundedError as UnboundedError
 from .measures import FirstAggregate as FirstAggregate
 from .measures import FirstInject as FirstInject
+from .partitioned import PartitionedScenarios as PartitionedScenarios
 from .quasiconvex import QuasiConvex as QuasiConvex
 from .reports import Section as Section
 from .reports import load_result as load_result

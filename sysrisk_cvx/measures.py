@@ -27,8 +27,9 @@ from sysrisk_cvx.engines.model import InjectModel, Model
 from sysrisk_cvx.engines.result import Result
 from sysrisk_cvx.engines.scaling import rough_frame
 from sysrisk_cvx.errors import InputError, SysRiskWarning
+from sysrisk_cvx.partitioned import as_table
 from sysrisk_cvx.risk import RiskMeasure
-from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
+from sysrisk_cvx.scenarios import Scenarios, ScenariosLike
 
 METHODS = ("auto", "conic", "decomposition")
 
@@ -125,7 +126,7 @@ class FirstAggregate(Measure):
 
     def bind(self, scenarios: ScenariosLike) -> Model:
         condition = Condition("acceptance", self.aggregation, self.acceptance)
-        return _bound(condition, as_scenarios(scenarios))
+        return _bound(condition, as_table(scenarios))
 
     def program(self, scenarios: ScenariosLike) -> Program:
         model = self.bind(scenarios)
@@ -202,7 +203,7 @@ class FirstInject(Measure):
             return conic.inject_program(model, rough_frame(model))
 
     def bind(self, scenarios: ScenariosLike) -> InjectModel:
-        scenarios, models = as_scenarios(scenarios), []
+        scenarios, models = as_table(scenarios), []
         for name, part in acceptance.parts(self.acceptance, self.aggregation).items():
             for condition in part.conditions(name, scenarios.institutions):
                 models.append(_bound(condition, scenarios))

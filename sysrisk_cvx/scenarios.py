@@ -12,6 +12,8 @@ from sysrisk_cvx import checks, labels
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.errors import InputError
 
+PROBABILITY_NAMES = ("p", "prob", "probability", "probabilities", "weight")
+
 
 class Scenarios:
     """Losses of several institutions in finitely many scenarios.
@@ -31,6 +33,9 @@ class Scenarios:
     >>> Scenarios({"A": [1, -2], "B": [3, 0]}, [0.25, 0.75]).shape
     (2, 2)
     """
+
+    #: Whether `losses` and `to_numpy` are available.
+    in_memory = True
 
     def __init__(self, losses: Any, probabilities: Any = None) -> None:
         frame = _frame(losses)
@@ -177,7 +182,7 @@ def _require_numbers(column: pd.Series, label: Any) -> None:
 def _refuse_probability_column(x: Array, columns: pd.Index) -> None:
     """Refuse probabilities that were left among the losses, and would count as an institution."""
     for i, label in enumerate(columns):
-        named = str(label).lower() in ("p", "prob", "probability", "probabilities", "weight")
+        named = str(label).lower() in PROBABILITY_NAMES
         if named and x[:, i].min() >= 0 and abs(x[:, i].sum() - 1) < 1e-6:
             raise InputError(
                 f"losses has the column {checks.show(label)}, which adds up like probabilities. "

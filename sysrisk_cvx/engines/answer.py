@@ -65,11 +65,6 @@ class Answer:
 
     def table(self, model: InjectModel, name: str) -> Array:
         """Return one of the tables of `Rows`, whole."""
-        count, columns = model.x.shape
-        table = np.empty((count, len(self.budgets) if name == "budget_densities" else columns))
-
-        def fill(x: Array, rows: slice) -> None:
-            table[rows] = getattr(self.rows(x, rows), name)
-
-        model.scan(fill)
-        return table
+        tables, width = self.rows, len(model.layout.lower)
+        width = len(self.budgets) if name == "budget_densities" else width
+        return model.collect(lambda x, rows: getattr(tables(x, rows), name), width)

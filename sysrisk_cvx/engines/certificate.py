@@ -124,11 +124,12 @@ def _own_breach(model: InjectModel, answer: Answer) -> float:
     layout = model.layout
     if layout.constraints is None:
         return 0.0
-    if layout.deterministic:
-        splits = answer.rows(model.take(np.arange(1)), slice(0, 1)).injections
-    else:
-        first_rows = np.unique(model.states, return_index=True)[1]
-        splits = answer.rows(model.x, slice(None)).injections[first_rows]
+    if layout.states is None:
+        splits = answer.rows(model.x, slice(None)).injections
+    else:  # the losses play no part in these injections
+        blank = np.zeros((1, len(layout.lower)))
+        first_rows = np.unique(layout.states, return_index=True)[1]
+        splits = np.vstack([answer.rows(blank, slice(r, r + 1)).injections for r in first_rows])
     return constraint_violation(model, splits, answer.unit)
 
 

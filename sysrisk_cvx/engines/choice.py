@@ -1,13 +1,10 @@
 """The choice between the engines, and the retry from one to the other."""
 
-import os
-from contextlib import suppress
-from pathlib import Path
-
 from sysrisk_cvx.engines import conic, decomposition, diagnosis
 from sysrisk_cvx.engines.answer import Answer
 from sysrisk_cvx.engines.certificate import Audit
 from sysrisk_cvx.engines.model import InjectModel, Table
+from sysrisk_cvx.engines.passes import available_memory
 from sysrisk_cvx.errors import InputError, NumericalError
 
 #: The memory of a conic solve, for each entry of the table and each condition.
@@ -31,9 +28,7 @@ def solve_inject(model: InjectModel, method: str, solver: str | None) -> tuple[A
         )
     diagnosis.require_reachable(model)
     rows, columns = model.scenarios.shape
-    direct = method == "auto" and (
-        rows * columns <= SMALL or not decomposition.is_quick(model)
-    )
+    direct = method == "auto" and (rows * columns <= SMALL or not decomposition.is_quick(model))
     engines = [lambda: conic.solve_inject(model, solver)] if fits else []
     if not obstacle:
         engines.insert(len(engines) if direct else 0, lambda: decomposition.solve_inject(model))
@@ -55,27 +50,19 @@ def require_memory(table: Table, conditions: int = 1) -> None:
         )
 
 
-def available_memory() -> float:
-    """Return the bytes that this process may use: the machine's, or its container's if less."""
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits, default=16e9)
-
-
 def _bytes(table: Table, conditions: int) -> float:
     rows, columns = table.scenarios.shape
     return CONIC_BYTES * rows * (columns + conditions)
 
 
 def _fits(table: Table, conditions: int) -> bool:
-    return _bytes(table, conditions) <= available_memory()
+    return table.scenarios.in_memory and _bytes(table, conditions) <= available_memory()
 
 
 def _need(table: Table, conditions: int = 1) -> str:
     rows, columns = table.scenarios.shape
+    if not table.scenarios.in_memory:
+        return "a conic program needs the whole table in memory"
     return (
         f"a conic program of {rows:,} × {columns} losses takes about "
         f"{_bytes(table, conditions) / 1e9:,.0f} GB, of {available_memory() / 1e9:,.0f} GB here"

@@ -20,13 +20,10 @@ class Evaluation(NamedTuple):
 
     def densities(self) -> Array:
         """Return ξ."""
-        table, aggregation = np.empty(self.model.x.shape), self.model.aggregation
-
-        def fill(x: Array, rows: slice) -> None:
-            table[rows] = weighted(self.density[rows], aggregation.subgradient(x))
-
-        self.model.scan(fill)
-        return table
+        density, aggregation = self.density, self.model.aggregation
+        return self.model.collect(
+            lambda x, rows: weighted(density[rows], aggregation.subgradient(x)), len(self.exposures)
+        )
 
 
 def evaluate(model: Model) -> Evaluation:

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,7 +13,9 @@ from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation.layout import Layout
 from sysrisk_cvx.allocation.split import water_fill
 from sysrisk_cvx.checks import Array, Indices, Mask
-from sysrisk_cvx.engines.passes import over_rows
+from sysrisk_cvx.engines.passes import available_memory, over_rows, row_blocks
+from sysrisk_cvx.errors import InputError
+from sysrisk_cvx.partitioned import PartitionedScenarios
 from sysrisk_cvx.risk import RiskMeasure
 from sysrisk_cvx.scenarios import Scenarios
 
@@ -31,10 +34,10 @@ class Table:
         """The losses, of shape (scenarios, institutions)."""
         return self.scenarios.to_numpy()[0]
 
-    @property
+    @cached_property
     def p(self) -> Array:
         """The probabilities, zeros included."""
-        return self.scenarios.to_numpy()[1]
+        return self.scenarios.probabilities.to_numpy()
 
     @cached_property
     def live(self) -> slice | Indices:
@@ -48,7 +51,12 @@ class Table:
         return np.sum(self.scan(lambda x, rows: p[rows] @ x), axis=0)
 
     def scan(self, function: Callable[[Array, slice], T]) -> list[T]:
-        """Return ``function(losses, rows)`` for each block of rows, in their order."""
+        """Return ``function(losses, rows)`` for each block of rows, in their order.
+
+        The function may run in another process, so it must return what it finds.
+        """
+        if isinstance(self.scenarios, PartitionedScenarios):
+            return list(chain.from_iterable(self.scenarios.map(partial(_in_blocks, function))))
         x = self.x
         return over_rows(lambda rows: function(x[rows], rows), x.shape)
 
@@ -67,8 +75,24 @@ class Table:
         return [result for results in self.scan(part) for result in results]
 
     def take(self, rows: Indices) -> Array:
-        """Return the losses in these rows."""
+        """Return the losses in these rows, which are in rising order."""
+        if isinstance(self.scenarios, PartitionedScenarios):
+            return self.scenarios.take(rows)
         return self.x[rows]
+
+    def collect(self, function: Callable[[Array, slice], Array], width: int) -> Array:
+        """Return the table of this width whose blocks of rows the function gives."""
+        shape = len(self.p), width
+        if not self.scenarios.in_memory:
+            if 8 * shape[0] * width > available_memory() / 3:
+                raise InputError(
+                    f"A table of {shape[0]:,} × {width} does not fit in memory. The risk, the "
+                    "allocation, the budgets and the prices are all there without it."
+                )
+            return np.vstack(self.scan(function))
+        table = np.empty(shape)
+        self.scan(lambda x, rows: table.__setitem__(rows, function(x, rows)))
+        return table
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +179,11 @@ class InjectModel(Table):
     def symmetric(self, members: Indices) -> bool:
         """Return whether every condition treats these institutions alike."""
         return all(condition.aggregation.symmetric(members) for condition in self.conditions)
+
+
+def _in_blocks(function: Callable[[Array, slice], T], x: Array, start: int) -> list[T]:
+    blocks = row_blocks(x.shape)
+    return [function(x[rows], slice(start + rows.start, start + rows.stop)) for rows in blocks]
 
 
 def weighted(weights: Array, table: Array) -> Array:

@@ -3,6 +3,8 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
@@ -14,13 +16,18 @@ BLOCK_ENTRIES = 60_000
 _PARALLEL_FROM = 12  # blocks; below this, threads cost more than they save
 
 
+def row_blocks(shape: tuple[int, ...]) -> list[slice]:
+    """Return the blocks of rows of a table of this shape."""
+    step = max(1, BLOCK_ENTRIES // shape[1])
+    return [slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step)]
+
+
 def over_rows(function: Callable[[slice], T], shape: tuple[int, ...]) -> list[T]:
     """Apply `function` to each block of rows, and return the results in the order of the rows.
 
     The blocks do not depend on the number of cores, so neither do the rounding errors.
     """
-    step = max(1, BLOCK_ENTRIES // shape[1])
-    blocks = [slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step)]
+    blocks = row_blocks(shape)
     workers = _cores()
     if workers == 1 or len(blocks) < _PARALLEL_FROM:
         return [function(rows) for rows in blocks]
@@ -39,3 +46,13 @@ def over_rows(function: Callable[[slice], T], shape: tuple[int, ...]) -> list[T]
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def available_memory() -> float:
+    """Return the bytes that this process may use: the machine's, or its container's if less."""
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits, default=16e9)

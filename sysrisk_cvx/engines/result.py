@@ -77,7 +77,9 @@ class Result:
             penalty=float(penalty) + 0.0,
             certificate=certificate,
             measure=measure,
-            scenarios=scenarios if isinstance(scenarios, Scenarios) else None,
+            scenarios=scenarios
+            if isinstance(scenarios, Scenarios) and scenarios.in_memory
+            else None,
             _index=scenarios.index,
             _provenance={},
             _series={name: (values + 0.0).rename(name) for name, values in series.items()},
