@@ -101,10 +101,10 @@ def run(
     as_json: bool,
 ) -> None:
     """Run some analyses; without `names`, the measure and then all of them."""
-    problem, result = _loaded(study, as_json), None
     found: list[Finding] = []
-    problem.check()
     with _executor(workers, scheduler) as executor, outcomes.cautions() as cautions:
+        problem, result = _loaded(study, as_json), None  # partitions are read on the cluster
+        problem.check()
         if names is None and problem.measure is not None:
             with contextlib.redirect_stdout(sys.stderr):  # a solver must not spoil the JSON
                 result = problem.solve()

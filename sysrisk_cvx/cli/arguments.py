@@ -127,7 +127,7 @@ def located(given: Any, key: str, problem: Path) -> Any:
         return {name: located(item, name, problem) for name, item in given.items()}
     if isinstance(given, list):
         return [located(item, key, problem) for item in given]
-    if isinstance(given, str) and key in ("file", "folder"):
+    if isinstance(given, str) and key in ("file", "partitions"):
         return seen_from(problem, Path(given))
     if isinstance(given, str) and is_table_name(given):
         return {"file": seen_from(problem, Path(given))}

@@ -4,7 +4,7 @@ import datetime as dt
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from sysrisk_cvx import checks
 from sysrisk_cvx.errors import InputError
@@ -12,6 +12,7 @@ from sysrisk_cvx.risk import Acceptance
 from sysrisk_cvx.studies import kinds
 from sysrisk_cvx.studies.kinds import Target
 from sysrisk_cvx.studies.references import checked_reference, is_reference
+from sysrisk_cvx.studies.schema import Schema
 from sysrisk_cvx.studies.tables.options import ScenarioOptions
 from sysrisk_cvx.studies.tables.sources import is_table_name
 
@@ -23,6 +24,14 @@ class ScenarioFile(ScenarioOptions):
     """Scenarios that are read from a file."""
 
     file: str
+
+
+class Partitions(Schema):
+    """Losses that stay in a folder of Parquet files."""
+
+    partitions: str
+    probability_column: str | None = None
+    convention: Literal["loss", "pnl"] = "loss"
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,14 @@ from typing import Any, Self
 
 from sysrisk_cvx import checks
 from sysrisk_cvx.errors import InputError
+from sysrisk_cvx.partitioned import PartitionedScenarios
 from sysrisk_cvx.scenarios import as_scenarios
 from sysrisk_cvx.studies import document, kinds, scenario_file
 from sysrisk_cvx.studies.build import Builder
 from sysrisk_cvx.studies.document import Document, Key, Sections
-from sysrisk_cvx.studies.plan import Call, ScenarioFile, plan
+from sysrisk_cvx.studies.plan import Call, Partitions, ScenarioFile, plan
 from sysrisk_cvx.studies.scenario_file import Reading
+from sysrisk_cvx.studies.schema import Schema
 from sysrisk_cvx.studies.tables.options import FileOptions, ScenarioOptions
 
 
@@ -73,9 +75,11 @@ class Study:
         spec = self.sections.measure
         return plan(spec, ("measure",), "measure") if spec else None
 
-    def scenario_plan(self) -> ScenarioFile | Call | None:
+    def scenario_plan(self) -> ScenarioFile | Partitions | Call | None:
         """Return the plan of ``[scenarios]``, if there is one."""
         spec = self.sections.scenarios
+        if "partitions" in spec:
+            return Partitions.checked(spec, "scenarios")
         unused = {} if self.replacement is None or "kind" in spec else {"file": ""}
         return plan(unused | spec, ("scenarios",), "scenarios") if unused | spec else None
 
@@ -83,7 +87,9 @@ class Study:
         """Read or generate the scenarios, if there are any."""
         source, replacement, options = self.scenario_plan(), self.replacement, self.options
         extras = {*self.reserved, *document.scenario_columns(self.content)}
-        stated = source.model_dump(exclude={"file"}) if isinstance(source, ScenarioFile) else {}
+        stated = (
+            source.model_dump(exclude={"file", "partitions"}) if isinstance(source, Schema) else {}
+        )
         if isinstance(replacement, str | os.PathLike):
             kept = {k: value for k, value in stated.items() if k not in FileOptions.model_fields}
             lenient = {"probability_column", "index_column", "ignore_columns"} - set(options)
@@ -97,6 +103,13 @@ class Study:
                 f"The options {checks.listing(options)} are for scenarios read from a file, and "
                 "these are not. Leave them out."
             )
+        if replacement is None and isinstance(source, Partitions):
+            folder, column = builder.path(source.partitions), source.probability_column
+            gains = source.convention == "pnl"
+            make = PartitionedScenarios.from_pnl if gains else PartitionedScenarios
+            parts = make(folder, probability_column=column)
+            weights = f"column {column!r}" if column else "equal"
+            return Reading(parts, str(folder), source.convention, weights)
         if replacement is not None:
             scenarios, origin = as_scenarios(replacement), "a table in memory"
         elif isinstance(source, Call):

@@ -1,6 +1,7 @@
 """The sections [analysis.NAME]: what they are given, and sweeps over the keys of a file."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -107,6 +108,17 @@ def test_a_sweep_over_files_keeps_the_sign_and_notices_an_edit(load, write, tmp_
         risks = [10, 9, loss + 1, loss, np.nan, np.nan]
         assert table["risk"].tolist() == pytest.approx(risks, abs=1e-6, nan_ok=True)
     assert "no such file" in table["reason"][5]
+
+
+def test_partitions_stay_on_disk(load, tmp_path):
+    pytest.importorskip("dask")
+    (tmp_path / "parts").mkdir()
+    pnl = pd.DataFrame({"A": [-4.0, 2, -1], "B": [1.0, -6, -1]})
+    pnl[:1].to_parquet(tmp_path / "parts/0.parquet")
+    pnl[1:].to_parquet(tmp_path / "parts/1.parquet")
+    problem = load(study=STUDY.replace('file = "pnl.csv"', 'partitions = "parts"'))
+    problem.check()
+    assert problem.solve().allocation.to_dict() == pytest.approx({"A": 4, "B": 6}, abs=1e-5)
 
 
 def test_a_sweep_of_scenarios_that_were_replaced_is_refused(load):
