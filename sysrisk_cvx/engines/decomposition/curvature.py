@@ -45,18 +45,20 @@ def curvature(oracle: Oracle, point: Array, mass: Array, steepness: Array, wide:
         / oracle.bend
     )
     if bent_rows:
-        for j in range(space.width):  # a scenario feels one state only, so all move at once
-            moved = np.arange(space.size) % space.width == j
+        # A scenario feels one state only, so all states move at once. If Λ is separable, each
+        # amount has a slope of its own, so all amounts do.
+        places = np.arange(space.size)
+        for j in [slice(None)] if aggregation.separable else np.arange(space.width)[:, None]:
+            moved = np.isin(places % space.width, np.arange(space.width)[j])
             sides = []
             for sign in (1, -1):
                 probe = space.clip(point + sign * steps * moved)
-                way = np.reshape(space.amounts(point - probe, rows)[..., j], (-1, 1))
+                way = space.amounts(point - probe, rows)[..., j]
                 sides.append((oracle.respond(x, rows, probe).nu - here.nu, way))
-            change = _across(*sides) if wide else _beside(*sides)
+            change = _across(*sides) if wide else _beside(*sides, by_row=not aggregation.separable)
             change[~np.isfinite(change)] = 0
-            columns = space.totals(mass[None, :], change, rows).reshape(space.count, -1)
-            for k, column in enumerate(columns):
-                matrix[k * space.width : (k + 1) * space.width, k * space.width + j] = column
+            cause = places if aggregation.separable else places - places % space.width + j
+            matrix[places, cause] = space.totals(mass[None, :], change, rows)[0]
     if bent_risk and (risk.law_invariant or complete):
         p = model.p[rows] * factors / (model.p[rows] @ factors)
         slopes = np.zeros((len(rows), space.size))
@@ -72,11 +74,11 @@ def _across(up: tuple[Array, Array], down: tuple[Array, Array]) -> Array:
     return (up[0] - down[0]) / np.where(way != 0, way, np.inf)
 
 
-def _beside(up: tuple[Array, Array], down: tuple[Array, Array]) -> Array:
-    """Return each row's gentler one-sided difference: a kink lies on one side at most."""
+def _beside(up: tuple[Array, Array], down: tuple[Array, Array], by_row: bool) -> Array:
+    """Return the gentler one-sided difference: a kink lies on one side at most."""
     first, second = (change / np.where(way != 0, way, np.nan) for change, way in (up, down))
-    sizes = [np.nan_to_num(np.einsum("si,si->s", s, s), nan=np.inf) for s in (first, second)]
-    return np.where((sizes[0] <= sizes[1])[:, None], first, second)
+    sizes = [np.einsum("si,si->s", s, s)[:, None] if by_row else np.abs(s) for s in (first, second)]
+    return np.where((sizes[0] <= sizes[1]) | np.isnan(sizes[1]), first, second)
 
 
 def _convex_part(matrix: Array, scales: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from sysrisk_cvx.checks import Array, Indices
-from sysrisk_cvx.engines.cones import ConeData, dual_face, primal_face
+from sysrisk_cvx.engines.cones import ConeData, Point, dual_face, primal_face
 from sysrisk_cvx.engines.cones.data import selector
 from sysrisk_cvx.engines.decomposition.master import embedded
 from sysrisk_cvx.engines.decomposition.search import Search, Solution
@@ -33,7 +33,7 @@ def optimal_moves(search: Search, solution: Solution) -> ConeData | None:
         return None
     own = limits.form.data.P  # the proximal term is no part of the cost
     data = replace(master.data, P=embedded(own.toarray(), np.arange(own.shape[0]), len(point.x)))
-    moves = primal_face(data, point, search.spread).moves
+    moves = primal_face(data, _with_firm_tangents(search, solution), search.spread).moves
     equations = sparse.csr_array(moves.A[: moves.zero])
     if (reduced := _reduce(equations, limits.columns)) is None:
         return moves
@@ -59,6 +59,29 @@ def optimal_moves(search: Search, solution: Solution) -> ConeData | None:
     zero = sum(part.shape[0] for part in barred)
     matrix = sparse.vstack([*barred, moves.A[moves.zero :]], format="csr")
     return replace(moves, A=matrix, b=np.append(np.zeros(zero), moves.b[moves.zero :]), zero=zero)
+
+
+def _with_firm_tangents(search: Search, solution: Solution) -> Point:
+    """Return the point with a large multiplier on each tangent that carries its row's mass.
+
+    For an institution a million times smaller than the rest, the true one is below resolution.
+    """
+    master, point = solution
+    z, slack = point.z.copy(), (master.data.b - master.data.A @ point.x) * master.row_sizes
+    for bundle, places, pressure in zip(
+        master.bundles, master.places, master.pressures(z), strict=True
+    ):
+        owner, rows = bundle.pieces.owner, places.pieces
+        weights, mass = (
+            master.multipliers(point.z, rows),
+            pressure * bundle.visit.view.mass[bundle.rows],
+        )
+        totals, least = np.bincount(owner, weights, len(mass)), np.full(len(mass), np.inf)
+        np.minimum.at(least, owner, slack[rows])
+        counts = (totals > mass / 2) & (mass > 0) & (pressure * bundle.scale > 1e-7 * search.size)
+        highest = slack[rows] - least[owner] < 1e-6 * master.row_sizes[rows]
+        z[rows[counts[owner] & highest & (weights > 1e-2 * totals[owner])]] = 1e3
+    return point._replace(z=z)
 
 
 def has_one_multiplier(search: Search, solution: Solution) -> bool:

@@ -185,18 +185,16 @@ def _add_bundle(added: _Rows, bundle: Bundle, limits: Limits) -> Places:
     space, pieces, core = limits.space, bundle.pieces, bundle.rows
     spreads = space.spreads[: space.width]
     columns, first = limits.columns[space.columns(core)], pieces.nu[bundle.first_pieces]
+    steepness = pieces.nu @ spreads
+    typical = float(np.median(steepness[steepness > 0])) if steepness.any() else 1.0
+    turns = _difference(pieces.nu, first[pieces.owner], 1e-9) * spreads
     units = np.zeros(len(core))
-    np.maximum.at(units, pieces.owner, pieces.nu @ spreads)
-    typical = float(np.median(units[units > 0])) if units.any() else 1.0
+    np.maximum.at(units, pieces.owner, np.abs(turns).max(axis=1))
     units[units == 0] = typical
 
     lifts = added.variables(len(core))
     tangents = added.rows(-pieces.gap)
-    added.put(
-        tangents[:, None],
-        columns[pieces.owner],
-        -_difference(pieces.nu, first[pieces.owner], 1e-9) * spreads,
-    )
+    added.put(tangents[:, None], columns[pieces.owner], -turns)
     added.put(tangents, lifts[pieces.owner], -units[pieces.owner])
 
     # The condition is the first view plus a `surplus`, which is at least what another adds to it.
@@ -216,7 +214,8 @@ def _add_bundle(added: _Rows, bundle: Bundle, limits: Limits) -> Places:
     for edge in bundle.edges:
         held[edge.members] += edge.masses[:-1]
         taken += edge.masses @ edge.heights
-    bound = added.rows(np.array([taken - excesses[0]]))
+    # Rounding must not empty an acceptance set that has no interior.
+    bound = added.rows(np.array([taken - excesses[0] + 0.1 * bundle.oracle.noise * bundle.scale]))
     added.put(bound, surplus, size)
     moved = space.totals(held[None, :], first, core)[0] * space.spreads
     added.put(bound, limits.columns, -_difference(slopes[0], moved))

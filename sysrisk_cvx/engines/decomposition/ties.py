@@ -24,6 +24,10 @@ def settle_amounts(model: InjectModel, search: Search, solution: Solution) -> So
     for _ in range(_MOST_ROUNDS):
         if (moves := optimal_moves(search, solution)) is None:
             return solution
+        if search.radius < search.reach / 2 and not widened:  # the face may end just beyond
+            search.rebuild(search.visits, search.reach, solution)
+            solution, widened = search.solve_again(), True
+            continue
         if goal is None:
             goal = _distance(model, search)
             if not model.splits_evenly:
@@ -32,15 +36,11 @@ def settle_amounts(model: InjectModel, search: Search, solution: Solution) -> So
                     _secant_step(search.centre, slope, goal[1], last),
                     (search.centre, slope),
                 )
-        chosen = _nearest(search, solution, moves, *goal)
+        widened, chosen = True, _nearest(search, solution, moves, *goal)
         if space.length(chosen.trial - search.centre) < (
             1e-7 if model.splits_evenly else 2 * _STEP
         ):
             return solution
-        if search.radius < search.reach / 2 and not widened:  # the face may end just beyond
-            search.rebuild(search.visits, search.reach, solution)
-            solution, widened = search.solve_again(), True
-            continue
         if search.touch(chosen.trial):
             solution = search.solve_again()
             continue

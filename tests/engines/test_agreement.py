@@ -1,0 +1,141 @@
+"""The two engines agree, field for field, and decomposition gets there on its own."""
+
+import os
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import sysrisk_cvx as sr
+from sysrisk_cvx import aggregation as agg
+from sysrisk_cvx import allocation, risk
+from sysrisk_cvx.engines.decomposition import oracle, solve
+from tests import models
+from tests.engines.compare import DUAL, PRIMAL, assert_same
+
+BY_PROGRAM = ("critical", "combination", "custom")  # their pools need a program for each pass
+
+
+def cases():
+    """The whole grid. Of the slow corner a few, unless SYSRISK_WHOLE_GRID asks for all."""
+    for number, case in enumerate(models.GRID):
+        pooled = case[2].startswith(("pool", "grouped"))
+        slow = case[0] == "custom" or (case[0] in BY_PROGRAM and pooled)
+        if not slow or number % 17 == 0 or os.environ.get("SYSRISK_WHOLE_GRID"):
+            yield pytest.param(number, id="/".join(case))
+
+
+def assert_engines_agree(measure, scenarios, fields=PRIMAL + DUAL):
+    try:
+        expected = measure.solve(scenarios, "conic")
+    except (sr.InfeasibleError, sr.UnboundedError) as error:
+        with pytest.raises(type(error)):
+            measure.solve(scenarios, "decomposition")
+        return
+    result = measure.solve(scenarios, "decomposition")
+    assert result.certificate.method == "decomposition"
+    assert result.risk == pytest.approx(expected.risk, rel=1e-7, abs=1e-7)
+    assert_same(result, expected, 1e-5, fields)
+
+
+@pytest.mark.parametrize("number", list(cases()))
+def test_the_grid(number):
+    case, ties = models.GRID[number], number % 2 == 1
+    # On tied losses, neither engine holds all the optimal densities of these two measures.
+    open_ties = ties and case[1] in ("distortion", "expectile")
+    scenarios = models.table(seed=number, ties=ties)
+    assert_engines_agree(models.measure(*case), scenarios, PRIMAL if open_ties else PRIMAL + DUAL)
+
+
+ES = risk.ExpectedShortfall(0.8)
+STATES = np.arange(60) % 3
+SPECIAL = {
+    "no interior": (agg.Shortfall(), risk.WorstCase() <= 0),
+    "no interior, expectation": (agg.Shortfall(), risk.Expectation() <= 0),
+    "no interior, pools": (agg.Shortfall(), ES <= 0, allocation.Grouped(models.PAIRS, lower=0)),
+    "acceptable already": (agg.Shortfall(), ES <= 50, allocation.ScenarioDependent(lower=0)),
+    "a pool at its floor": (
+        agg.Shortfall(),
+        ES <= 2,
+        allocation.Grouped(models.PAIRS, lower={"A": 0, "C": 0, "B": 1.5, "D": 1.5}),
+    ),
+    "a pool at its cap": (
+        agg.Exponential(1),
+        ES <= 9,
+        allocation.Grouped(models.PAIRS, upper={"A": 0.1, "C": 0.2}),
+    ),
+    "prices": (agg.Quadratic(1), ES <= 1, allocation.Deterministic(cost=[1, 1.2, 0.9, 1.1])),
+    "a convex cost": (agg.Shortfall(), ES <= 1, allocation.Deterministic(cost=cp.sum_squares)),
+    "a convex cost of pools": (
+        agg.Exponential(1),
+        ES <= 4,
+        allocation.Grouped(models.PAIRS, cost=lambda d: cp.sum(d) + cp.norm(d)),
+    ),
+    "linear constraints": (
+        agg.Shortfall(),
+        ES <= 1,
+        allocation.Deterministic(constraints=lambda y: [y[0] == y[1] + 1, y[2] + y[3] <= 2]),
+    ),
+    "a cone constraint": (
+        agg.Quadratic(0.5),
+        risk.Expectation() <= 1,
+        allocation.Deterministic(constraints=lambda y: [cp.norm(y - 1) <= 1]),
+    ),
+    "constraints on states": (
+        agg.Shortfall(),
+        ES <= 1,
+        allocation.StateContingent(STATES, constraints=lambda y: [y[0, 0] + y[1, 0] <= 1]),
+    ),
+    "constraints in conflict": (
+        agg.Shortfall(),
+        ES <= 1,
+        allocation.Deterministic(constraints=lambda y: [cp.sum(y) <= 1]),
+    ),
+    "unbounded": (agg.Sum([1, 2, 1, 1]), ES <= 1),
+    "each institution": (None, sr.acceptance.EachInstitution(ES, 0.5)),
+    "two conditions": (
+        agg.Shortfall(),
+        [ES <= 1, sr.acceptance.On(agg.Exponential(1), risk.Expectation() <= 1.4)],
+        allocation.Grouped(models.PAIRS, lower=0),
+    ),
+    "a slack condition": (agg.Shortfall(), {"tail": ES <= 1, "mean": risk.Expectation() <= 5}),
+    "several kinks a member": (
+        agg.Shortfall(weights=[1, 2, 1, 3]) + agg.Shortfall([1, 0.5, 1, 2]) + 0.1 * agg.Sum(),
+        risk.Expectation() <= 1,
+        allocation.ScenarioDependent(lower=0),
+    ),
+}
+
+
+@pytest.mark.parametrize("ties", [False, True])
+@pytest.mark.parametrize("name", SPECIAL)
+def test_limits_costs_and_conditions(name, ties):
+    assert_engines_agree(sr.FirstInject(*SPECIAL[name]), models.table(2, 60, ties))
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        ("shortfall", "shortfall", "grouped-floor"),
+        ("shortfall-weighted", "expectation", "grouped"),
+        ("quadratic", "expectation", "deterministic"),
+        ("exponential-unequal", "entropic", "deterministic-limited"),
+    ],
+    ids="/".join,
+)
+def test_the_shortcuts_for_long_tables(case, monkeypatch):
+    monkeypatch.setattr(solve, "_COARSE_ROWS", 100)
+    monkeypatch.setattr(oracle, "_WORTH_SCREENING", 0)
+    scenarios = sr.Scenarios(models.table(4, 500).losses)
+    assert_engines_agree(models.measure(*case, rows=500), scenarios)
+
+
+def test_members_of_very_different_sizes_each_get_their_quantile():
+    rng = np.random.default_rng(0)
+    x = rng.standard_t(4, size=(20_000, 12)) * np.logspace(2, 7.5, 12)
+    measure = sr.FirstInject(agg.GainLoss(1, 0.5), risk.Entropic(1e-13) <= 0)
+    result = measure.solve(x, "decomposition")
+    # Each is at the same quantile of its own losses, since the weights are all but equal.
+    beyond = (x > result.allocation.to_numpy()).mean(axis=0)
+    assert np.ptp(beyond) <= 2.1 / len(x)
+    assert result.certificate.method == "decomposition"
