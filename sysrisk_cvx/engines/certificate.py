@@ -1,7 +1,7 @@
 """The check that stands between an engine's answer and the user."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -10,6 +10,7 @@ from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.answer import Answer
 from sysrisk_cvx.engines.cones import StandardForm, clarabel_solve
 from sysrisk_cvx.engines.model import InjectModel
+from sysrisk_cvx.engines.stationarity import Stationarity
 from sysrisk_cvx.errors import NumericalError
 
 #: The largest gap and violation with which an answer is returned.
@@ -60,8 +61,9 @@ def audit(model: InjectModel, answer: Answer) -> Audit:
     """Recompute everything that can be from the answer's tables, and compare."""
     layout, p, budgets = model.layout, model.p, answer.budgets
     aggregations, tables = [c.aggregation for c in model.conditions], answer.rows
+    stationarity = Stationarity(model, answer)
 
-    def measure(x: Array, rows: slice) -> tuple[list[Array], Array, float, float, str | None]:
+    def measure(x: Array, rows: slice) -> tuple[Any, ...]:
         y, xi, nu = tables(x, rows)
         residual = x - y
         systems = [aggregation.value(residual) for aggregation in aggregations]
@@ -74,9 +76,10 @@ def audit(model: InjectModel, answer: Answer) -> Audit:
         spent = np.abs(y @ layout.membership - budgets).max()
         breach = np.max([spent, np.max(layout.lower - y), np.max(y - layout.upper)])
         exposure = float(p[rows] @ np.einsum("si,si->s", xi, x))
-        return systems, shares, exposure, breach, next(filter(None, caveats), None)
+        moments = stationarity.moments(residual, y, xi, p[rows])
+        return systems, shares, exposure, breach, moments, next(filter(None, caveats), None)
 
-    systems, shares, exposures, breaches, caveats = zip(*model.scan(measure), strict=True)
+    systems, shares, exposures, breaches, moments, caveats = zip(*model.scan(measure), strict=True)
     allocation, exposure = np.sum(shares, axis=0), float(np.sum(exposures))
     risk = layout.cost_of(budgets)
     excess = np.array(
@@ -89,7 +92,8 @@ def audit(model: InjectModel, answer: Answer) -> Audit:
     size = max(abs(risk), price_level(model, budgets, answer.unit) * answer.unit)
     size = max(size, 1e-7 * abs(exposure))  # the rounding of a difference of large numbers
     slackness = np.abs(answer.prices.acceptance * excess).sum()
-    gap = (abs(risk - (exposure - answer.penalty)) + answer.doubt + slackness) / size
+    doubt = np.maximum(answer.doubt, stationarity.error(moments, excess, allocation))
+    gap = (abs(risk - (exposure - answer.penalty)) + doubt + slackness) / size
     capital = max(answer.unit, np.abs(budgets).max())
     violation = np.max(
         [

@@ -1,0 +1,75 @@
+"""Whether densities and prices are multipliers of the returned injections.
+
+The dual value rests on the engine's own penalty. These checks rest on the blocks' values alone.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.engines.answer import Answer
+from sysrisk_cvx.engines.model import InjectModel
+
+_PROBE = 3e-3  # in units; a longer one sees less through curvature, a shorter through the tolerance
+
+
+class Moments(NamedTuple):
+    """Sums over some rows: E[ξ], E[ξ Y], and each priced system loss with more and less loss."""
+
+    density: Array
+    weighted: Array
+    probed: list[Array]
+
+
+class Stationarity:
+    """Takes the `moments` of each block of rows, and turns them into an `error` in money."""
+
+    def __init__(self, model: InjectModel, answer: Answer) -> None:
+        self.model, self.answer = model, answer
+        rate = max(condition.aggregation.growth_rate for condition in model.conditions)
+        step = _PROBE * (min(answer.unit, 1 / rate) if rate else answer.unit)
+        self.steps, self.priced = np.array([step, -step]), np.flatnonzero(answer.prices.acceptance)
+
+    def moments(self, residual: Array, y: Array, xi: Array, p: Array) -> Moments:
+        """Return the moments of a block; `y` may be one row that stands for all."""
+        density, conditions = p @ xi, self.model.conditions
+        probed = [
+            conditions[k].aggregation.value(residual + step)
+            for step in self.steps
+            for k in self.priced
+        ]
+        return Moments(density, density * y[0] if len(y) == 1 else p @ (xi * y), probed)
+
+    def error(self, blocks: Sequence[Moments], excess: Array, allocation: Array) -> float:
+        """Return the largest error, given each condition's ρ - bound and the allocation."""
+        density, weighted = (np.sum([block[k] for block in blocks], axis=0) for k in range(2))
+        errors = [self._of_conditions(blocks, excess, density.sum())]
+        if self.model.layout.constraints is None:  # their multipliers are not part of an answer
+            errors.append(self._of_limits(density, weighted - density * allocation, allocation))
+        return float(np.max(errors))
+
+    def _of_conditions(self, blocks: Sequence[Moments], excess: Array, slope: float) -> float:
+        """Test the subgradient inequality of Σ_k λ_k ρ_k(Λ_k) for a sure loss and a sure gain."""
+        systems = (np.concatenate(parts) for parts in zip(*(b.probed for b in blocks), strict=True))
+        conditions, pressures = self.model.conditions, -self.answer.prices.acceptance
+        shortfalls = self.steps * slope
+        for side in range(2):
+            for k in self.priced:
+                rise = conditions[k].rate(next(systems)) - conditions[k].bound - excess[k]
+                shortfalls[side] -= pressures[k] * rise
+        return np.max([0, *shortfalls])
+
+    def _of_limits(self, density: Array, centred: Array, allocation: Array) -> float:
+        """Test that ξ and the limits' prices add up to the cost, and that only tight limits pay."""
+        layout, prices, unit = self.model.layout, self.answer.prices, self.answer.unit
+        worth = density + prices.lower + prices.upper
+        cost = worth @ layout.membership / layout.sizes if callable(layout.cost) else layout.cost
+        slack = centred
+        for price, limit in ((prices.lower, layout.lower), (prices.upper, layout.upper)):
+            slack = slack + price * np.where(price != 0, limit - allocation, 0)
+        wrong_sign = np.maximum(-prices.lower, prices.upper)
+        return np.max(
+            [unit * np.abs(worth - cost[layout.group_of]), np.abs(slack), unit * wrong_sign]
+        )

@@ -1,0 +1,115 @@
+"""The certificate passes an engine's answer, and fails it once any part has been tampered with."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+import sysrisk_cvx as sr
+from sysrisk_cvx.engines import conic, decomposition
+from sysrisk_cvx.engines.answer import Rows
+from sysrisk_cvx.engines.certificate import audit
+from sysrisk_cvx.engines.conic import solve as conic_solve
+from sysrisk_cvx.engines.decomposition import solve as decomposition_solve
+from tests import models
+
+TABLE = models.table()
+ENGINES = {"conic": lambda model: conic.solve_inject(model, None)}
+ENGINES["decomposition"] = decomposition.solve_inject
+#: In each of these a floor binds.
+CASES = [
+    ("shortfall", "expectation", "deterministic-limited"),
+    ("exponential-unequal", "expectation", "pool-limited"),
+    ("quadratic", "entropic", "grouped-floor"),
+]
+
+
+@cache
+def solved(case, engine):
+    model = models.measure(*case).bind(TABLE)
+    with np.errstate(all="ignore"):
+        return model, ENGINES[engine](model)[0]
+
+
+def with_tables(model, answer, **changes):
+    tables = Rows(*(answer.table(model, name) for name in Rows._fields))
+    tables = tables._replace(**{name: f(getattr(tables, name)) for name, f in changes.items()})
+    return replace(answer, rows=lambda x, rows: Rows(*(table[rows] for table in tables)))
+
+
+def with_prices(answer, **changes):
+    changed = {name: change(getattr(answer.prices, name)) for name, change in changes.items()}
+    return replace(answer, prices=answer.prices._replace(**changed))
+
+
+def covered_up(model, answer):
+    """Forge the penalty too, so that the dual value equals the cost again."""
+    checked = audit(model, answer)
+    return replace(answer, penalty=checked.exposure - checked.risk)
+
+
+def with_capital(model, answer, extra):
+    """Change the injections, and the budgets and the penalty to match."""
+    answer = with_tables(model, answer, injections=lambda y: y + extra)
+    budgets = answer.budgets + extra @ model.layout.membership
+    return covered_up(model, replace(answer, budgets=budgets))
+
+
+def in_one_entry(y):
+    y[3, 2] += 1e-4
+    return y
+
+
+A, C, D = np.eye(4)[[0, 2, 3]]
+TAMPERINGS = {
+    "one injection": lambda m, a: with_tables(m, a, injections=in_one_entry),
+    "too little capital": lambda m, a: with_capital(m, a, -1e-4 * C),
+    "too much capital": lambda m, a: with_capital(m, a, 1e-4 * C),
+    "capital moved": lambda m, a: with_capital(m, a, 0.05 * (A - D)),
+    "budgets": lambda m, a: replace(a, budgets=a.budgets + 1e-4),
+    "penalty": lambda m, a: replace(a, penalty=a.penalty + 1e-4),
+    "densities scaled": lambda m, a: covered_up(
+        m, with_tables(m, a, densities=lambda xi: xi * 1.0001)
+    ),
+    "densities of other scenarios": lambda m, a: with_tables(m, a, densities=lambda xi: xi[::-1]),
+    "a missing density": lambda m, a: with_tables(m, a, densities=lambda xi: xi + np.nan * A),
+    "budget densities": lambda m, a: with_tables(m, a, budget_densities=lambda nu: nu * 1.0001),
+    "acceptance price up": lambda m, a: with_prices(a, acceptance=lambda price: price * 1.5),
+    "acceptance price down": lambda m, a: with_prices(a, acceptance=lambda price: price / 2),
+    "acceptance price dropped": lambda m, a: with_prices(a, acceptance=lambda price: 0 * price),
+    "acceptance price reversed": lambda m, a: with_prices(a, acceptance=lambda price: -price),
+    "floor prices": lambda m, a: with_prices(a, lower=lambda price: price * 1.001),
+    "cap prices": lambda m, a: with_prices(a, upper=lambda price: price - 1e-4),
+}
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("case", CASES, ids="/".join)
+@pytest.mark.parametrize("tampering", TAMPERINGS)
+def test_a_tampered_answer_fails(tampering, case, engine):
+    model, answer = solved(case, engine)
+    assert answer.prices.lower.any()
+    assert audit(model, covered_up(model, with_tables(model, answer))).certificate.passed
+    with np.errstate(invalid="ignore"):
+        assert not audit(model, TAMPERINGS[tampering](model, answer)).certificate.passed
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_smooth_model_pins_its_price_to_a_percent(engine):
+    model, answer = solved(CASES[1], engine)
+    for factor in (0.99, 1.01):
+        forged = with_prices(answer, acceptance=lambda price, factor=factor: price * factor)
+        assert not audit(model, forged).certificate.passed
+
+
+@pytest.mark.parametrize("method", ENGINES)
+def test_a_failed_certificate_is_never_returned(method, monkeypatch):
+    for module in (conic_solve, decomposition_solve):
+
+        def misread(model, *others, read=module.read_answer):
+            return with_prices(read(model, *others), acceptance=lambda price: 2 * price)
+
+        monkeypatch.setattr(module, "read_answer", misread)
+    with pytest.raises(sr.NumericalError, match="gap"):
+        models.measure(*CASES[0]).solve(TABLE, method)
