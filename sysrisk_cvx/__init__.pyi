@@ -8,6 +8,7 @@ from . import distributions as distributions
 from . import loss as loss
 from . import networks as networks
 from . import risk as risk
+from .block import Form as Form
 from .engines.certificate import Certificate as Certificate
 from .engines.conic import Program as Program
 from .engines.result import Result as Result

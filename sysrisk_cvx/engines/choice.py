@@ -9,8 +9,8 @@ from sysrisk_cvx.errors import InputError, NumericalError
 
 #: The memory of a conic solve, for each entry of the table and each condition.
 CONIC_BYTES = 6_000
-#: Up to this many entries, a conic solve is the faster one.
-SMALL = 400
+#: Up to this many entries, a conic solve is faster than any search.
+SMALL = 150
 
 
 def solve_inject(model: InjectModel, method: str, solver: str | None) -> tuple[Answer, Audit]:
@@ -27,8 +27,7 @@ def solve_inject(model: InjectModel, method: str, solver: str | None) -> tuple[A
             "Use fewer scenarios, or state the limits with lower= and upper=."
         )
     diagnosis.require_reachable(model)
-    rows, columns = model.scenarios.shape
-    direct = method == "auto" and (rows * columns <= SMALL or not decomposition.is_quick(model))
+    direct = method == "auto" and not _is_faster_apart(model)
     engines = [lambda: conic.solve_inject(model, solver)] if fits else []
     if not obstacle:
         engines.insert(len(engines) if direct else 0, lambda: decomposition.solve_inject(model))
@@ -39,6 +38,12 @@ def solve_inject(model: InjectModel, method: str, solver: str | None) -> tuple[A
         except NumericalError as error:
             failures.append(str(error))
     raise NumericalError(" ".join(failures))
+
+
+def _is_faster_apart(model: InjectModel) -> bool:
+    rows, columns = model.scenarios.shape
+    closed_form = decomposition.has_closed_form(model)
+    return decomposition.is_quick(model) and (rows * columns > SMALL or closed_form)
 
 
 def require_memory(table: Table, conditions: int = 1) -> None:

@@ -7,6 +7,7 @@ multiplier both vanish: then each is left at the root of the gap. A last step th
 active inequalities as equations.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -70,6 +71,12 @@ def _sharpened(data: ConeData, start: Point, error: float) -> tuple[Point, float
 
 
 def _step(data: ConeData, point: Point, tangents: _Tangents, sharp: bool) -> Point:
+    damping = diagonal(_DAMPING / np.maximum(1, point.x**2) / np.sqrt(len(point.x)))
+    if not data.cones:  # the same step, without the cost of building empty matrices
+        slope, slack = data.c + data.P @ point.x, data.b - data.A @ point.x
+        program = replace(data, P=data.P + damping, c=slope, b=slack)
+        step = _on_active_set(program, point.z) if sharp else clarabel_solve(program)
+        return step._replace(x=point.x + step.x)
     kept, count = ~tangents.smooth, len(data.b)
     rows = sparse.vstack(
         [
@@ -82,7 +89,7 @@ def _step(data: ConeData, point: Point, tangents: _Tangents, sharp: bool) -> Poi
     slack = rows @ (data.b - data.A @ point.x)
     hessian = data.P + data.A.T @ tangents.curvature @ data.A
     program = ConeData(
-        hessian + diagonal(_DAMPING / np.maximum(1, point.x**2) / np.sqrt(len(point.x))),
+        hessian + damping,
         data.c + data.P @ point.x,
         rows @ data.A,
         slack,  # f is positively homogeneous, so its tangent passes through the apex
@@ -136,6 +143,9 @@ def _error(data: ConeData, point: Point, tangents: _Tangents) -> float:
 
 
 def _tangents(data: ConeData, point: Point) -> _Tangents:
+    if not data.cones:
+        none = np.zeros(0)
+        return _Tangents(none > 0, none, np.zeros((0, len(data.b))), none, None)
     slack, z, first = data.b - data.A @ point.x, point.z, data.starts
     normal, bend, plain = np.zeros((3, len(slack)))
     weights, strength = np.zeros((2, len(data.cones)))

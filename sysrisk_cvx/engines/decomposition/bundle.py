@@ -6,11 +6,13 @@ the condition itself.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from sysrisk_cvx.checks import Array, Indices, Mask
+from sysrisk_cvx.engines.decomposition.edges import Edge, PlacedTail, placed_tails
 from sysrisk_cvx.engines.decomposition.oracle import Oracle, Survey, View, Visit
 
 
@@ -27,19 +29,6 @@ class Pieces(NamedTuple):
     offset: Array
 
 
-class Edge(NamedTuple):
-    """The core rows among which a tail may shift its mass, with their losses above its edge.
-
-    Rows whose loss is flat at its least value are not in the core; they count as one `idle` row,
-    whose height, mass and cap come last.
-    """
-
-    members: Indices
-    heights: Array
-    masses: Array
-    caps: Array
-
-
 class Leads(NamedTuple):
     """Rows that mattered before, and for some the amounts at which a tangent did."""
 
@@ -53,23 +42,24 @@ class Bundle:
 
     Attributes
     ----------
-    views, excesses, survey
-        The linear functions that stand in for ρ, their values at the centre, and their slopes.
+    views, survey
+        The linear functions that stand in for ρ, and their slopes at the centre.
     rows, pieces, edges
         The core.
     """
 
     def __init__(self, oracle: Oracle, centre: Array, visit: Visit, views: Sequence[View] = ()):
         self.oracle, self.centre, self.visit = oracle, centre, visit
-        self.views = [visit.view, *views]
-        self.survey: Survey = visit.survey  # type: ignore[assignment]
-        self.excesses = np.array([visit.excess])
+        self.views = [visit.view]
+        for view in views:
+            self.add_view(view)
+        known = visit.survey if len(self.views) == 1 else None
+        self.survey: Survey = known or oracle.survey(centre, [view.mass for view in self.views])
         self.edges: list[Edge] = []
         self.rows = np.zeros(0, dtype=np.intp)
         self._x = np.zeros((0, oracle.model.scenarios.shape[1]))
         none = np.zeros((0, oracle.space.width))
         self.pieces = Pieces(self.rows, np.zeros(0), self._x, none, none)
-        self.tails = None
 
     def explore(
         self,
@@ -86,25 +76,25 @@ class Bundle:
         """
         before = len(self.pieces.owner), len(self.views)
         model = self.oracle.model
-        if self.tails is None:
-            self.tails = self._all_tails()
         if trial is not None and not (self.tails or model.risk.linear):
             self.add_view(trial.view)
         masses = [view.mass for view in self.views]
-        if self.survey is None or len(self.survey.slopes) < len(masses):
+        if len(self.survey.slopes) < len(masses):
             self.survey = self.oracle.survey(self.centre, masses)
-        others = (mass @ self.visit.system - offset for mass, offset in self.views[1:])
-        self.excesses = np.array([self.visit.excess, *others])
-
         reach = max(self.oracle.space.length(probe - self.centre) for probe in probes)
         weights = np.max(masses, axis=0)
         among = weights > 0 if suspects is None else suspects
         kinks = weights * self.oracle.kinks(self.centre, probes, among, resolution)
         kinks[self.rows] = 0
-        chosen = [_largest(kinks, most)] + [
-            rows for tail in self.tails for rows in self._near_edge(*tail, reach, most, trial)
-        ]
-        self.admit(np.concatenate(chosen))
+        steepness, scores = self.survey.steepness, [kinks]
+        for tail in self.tails:
+            near = (
+                tail.crossed(steepness, trial.system)
+                if trial
+                else tail.near(steepness, self.rows, reach)
+            )
+            scores.append(near)
+        self.admit(np.concatenate([_largest(score, most) for score in scores]))
         for probe in probes:
             self.touch(probe, resolution)
         return before != (len(self.pieces.owner), len(self.views))
@@ -217,18 +207,21 @@ class Bundle:
         return pieces.gap >= -1e-8 * reach[pieces.owner]
 
     def _append(self, pieces: Pieces) -> None:
-        self.pieces = Pieces(*map(np.concatenate, zip(self.pieces, pieces, strict=True)))
+        self.pieces = Pieces._make(map(np.concatenate, zip(self.pieces, pieces, strict=True)))
 
     def admit(self, rows: Indices) -> None:
         """Take rows into the core."""
         rows = np.setdiff1d(rows, self.rows)
         if rows.size:
             x = self.oracle.model.take(rows)
-            _, xi, nu = self.oracle.respond(x, rows, self.oracle.space.nudged(self.centre))
+            space, nudged = self.oracle.space, self.oracle.space.nudged(self.centre)
+            system, xi, nu = self.oracle.respond(x, rows, nudged)
+            back = np.sum(nu * space.amounts(nudged - self.centre, rows), axis=1)
+            gap = np.minimum(system + back - self.visit.system[rows], 0)
             owners = len(self.rows) + np.arange(len(rows))
-            self._append(Pieces(owners, np.zeros(len(rows)), xi, nu, np.zeros(nu.shape)))
+            self._append(Pieces(owners, gap, xi, nu, np.zeros(nu.shape)))
             self.rows, self._x = np.append(self.rows, rows), np.vstack([self._x, x])
-        self.edges = [self._edge(*tail) for tail in self.tails or ()]
+        self.edges = [tail.edge(self.survey.steepness, self.rows) for tail in self.tails]
 
     @property
     def scale(self) -> float:
@@ -248,50 +241,23 @@ class Bundle:
         """ξ · X of each tangent."""
         return np.einsum("si,si->s", self.pieces.xi, self._x[self.pieces.owner])
 
-    def _all_tails(self) -> list[tuple[Array, Array, float]]:
-        """Return the caps, the masses and the edge of each of ρ's tails."""
-        model, system, found = self.oracle.model, self.visit.system, []
-        for tail, masses in model.risk.tails(system[model.live], model.p[model.live]):
-            caps, mass = np.zeros((2, len(system)))
-            caps[model.live], mass[model.live] = tail.caps, masses
-            if caps.sum() > tail.total * (1 + 1e-9):  # or else it is an expectation
-                found.append((caps, mass, float(system[mass > 0].min())))
-        return found
+    @property
+    def excesses(self) -> Array:
+        """The value of each view at the centre."""
+        others = (mass @ self.visit.system - offset for mass, offset in self.views[1:])
+        return np.array([self.visit.excess, *others])
 
-    def _idle(self, caps: Array, mass: Array) -> tuple[Array, float]:
-        """Return which rows hold mass at the tail's edge with no slope, and their loss."""
-        system = self.visit.system
-        level = system[mass > 0].min()
-        idle = (system == level) & (mass > 0) & (self.survey.steepness == 0)
-        idle[self.rows] = False
-        return idle, level
+    @cached_property
+    def tails(self) -> list[PlacedTail]:
+        """The tails of ρ at the centre."""
+        return placed_tails(self.oracle.model, self.visit.system)
 
-    def _near_edge(
-        self, caps: Array, mass: Array, edge: float, reach: float, most: int, trial: Visit | None
-    ) -> list[Indices]:
-        open_rows = (caps > 0) & ~self._idle(caps, mass)[0]
-        open_rows[self.rows] = False
-        if trial is not None:  # the rows that the trial took furthest across the edge
-            edge += mass @ (trial.system - self.visit.system) / mass.sum()
-            crossing = np.where(mass > 0, edge - trial.system, trial.system - edge)
-            risen = (self.survey.steepness == 0) & (trial.system > self.visit.system)
-            crossing = np.where(
-                risen, trial.system - np.minimum(edge, trial.system.min()), crossing
-            )
-            return [_largest(np.where(caps > 0, crossing, 0), most)]
-        steepness = self.survey.steepness
-        width = 2 * reach * (mass @ steepness / mass.sum() or steepness.max()) + 1e-12 * abs(edge)
-        return [_largest(np.where(open_rows, width - np.abs(self.visit.system - edge), 0), most)]
-
-    def _edge(self, caps: Array, mass: Array, edge: float) -> Edge:
-        members = np.flatnonzero(caps[self.rows] > 0)
-        rows, (idle, level) = self.rows[members], self._idle(caps, mass)
-        return Edge(
-            members,
-            np.append(self.visit.system[rows], level) - edge,
-            np.append(mass[rows], mass[idle].sum()),
-            np.append(caps[rows], min(caps[idle].sum(), mass.sum())),
-        )
+    def mixture(self, weights: Array) -> Array:
+        """Return the mass of each scenario, given the weights of the first views."""
+        mass = np.zeros(len(self.visit.system))
+        for weight, view in zip(weights, self.views, strict=False):
+            mass += weight * view.mass
+        return mass
 
 
 def _largest(scores: Array, count: int) -> Indices:

@@ -55,7 +55,9 @@ def curvature(oracle: Oracle, point: Array, mass: Array, steepness: Array, wide:
                 probe = space.clip(point + sign * steps * moved)
                 way = space.amounts(point - probe, rows)[..., j]
                 sides.append((oracle.respond(x, rows, probe).nu - here.nu, way))
-            change = _across(*sides) if wide else _beside(*sides, by_row=not aggregation.separable)
+            change = (
+                _across(*sides) if wide else _beside(sides[0], sides[1], not aggregation.separable)
+            )
             change[~np.isfinite(change)] = 0
             cause = places if aggregation.separable else places - places % space.width + j
             matrix[places, cause] = space.totals(mass[None, :], change, rows)[0]

@@ -85,7 +85,7 @@ def injections(
         raise NumericalError("the tie rule couples the scenarios")
 
     most = float(system[~spare].min())
-    watched = np.any([caps for caps, *_ in first.tails], axis=0) if first.tails else model.p > 0
+    watched = np.any([tail.caps for tail in first.tails], axis=0) if first.tails else model.p > 0
     over = spare & watched & (system > most + 1e-12 * first.scale)
     # Where even the best split only just stays below, there is no room for a program to search.
     roomy = least < most - 1e-9 * first.scale

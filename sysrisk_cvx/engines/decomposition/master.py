@@ -72,7 +72,7 @@ class Master:
         """Return what is worth keeping of a bundle when the centre moves."""
         bundle, places = self.bundles[number], self.places[number]
         views, pieces = self.multipliers(z, places.views), self.multipliers(z, places.pieces)
-        mass = np.sum([w * view.mass for w, view in zip(views, bundle.views, strict=False)], axis=0)
+        mass = bundle.mixture(views)
         used = [bundle.views[j] for j in np.flatnonzero(views > 1e-8 * views.sum())]
         # The bundle may have grown since this program was built.
         pieces = np.append(pieces, np.zeros(len(bundle.pieces.owner) - len(pieces)))
@@ -199,7 +199,7 @@ def _add_bundle(added: _Rows, bundle: Bundle, limits: Limits) -> Places:
 
     # The condition is the first view plus a `surplus`, which is at least what another adds to it.
     masses = np.array([view.mass[core] for view in bundle.views])
-    slopes, excesses = bundle.survey.slopes * space.spreads, bundle.excesses.copy()
+    slopes, excesses = bundle.survey.slopes * space.spreads, bundle.excesses
     for table in (masses, slopes, excesses):
         table[1:] = _difference(table[1:], table[0])
     surplus = added.variables(1)
@@ -213,7 +213,7 @@ def _add_bundle(added: _Rows, bundle: Bundle, limits: Limits) -> Places:
     held, taken = np.zeros(len(core)), 0.0
     for edge in bundle.edges:
         held[edge.members] += edge.masses[:-1]
-        taken += edge.masses @ edge.heights
+        taken += float(edge.masses @ edge.heights)
     # Rounding must not empty an acceptance set that has no interior.
     bound = added.rows(np.array([taken - excesses[0] + 0.1 * bundle.oracle.noise * bundle.scale]))
     added.put(bound, surplus, size)

@@ -1,11 +1,12 @@
 """The tie rule for the multipliers: the least E‖ν‖², then E‖ξ‖², then the least prices."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
-from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx.checks import Array, Indices, Mask
 from sysrisk_cvx.engines.cones import ConeData, Point, Target, settle_dual
 from sysrisk_cvx.engines.cones.data import diagonal, selector
 from sysrisk_cvx.engines.conic.program import limits_of
@@ -37,7 +38,7 @@ def settle_multipliers(model: InjectModel, search: Search, solution: Solution) -
     images = [image for image in _images(model, master, rows) if image.nnz]
     image = sparse.vstack(images, format="csr")
     ends = np.cumsum([0, *(part.shape[0] for part in images)])
-    stages = [np.arange(start, end) for start, end in zip(ends, ends[1:], strict=False)]
+    stages = [np.arange(start, end) for start, end in pairwise(ends)]
     targets = [Target(entries, 0.0, np.ones(len(entries))) for entries in stages]
     start = Point(np.append(point.x, np.zeros(ends[-1])), np.append(image @ point.z, point.z))
     settled = settle_dual(_with_image(master.data, image), start, targets, search.spread)
@@ -118,7 +119,7 @@ def _images(model: InjectModel, master: Master, rows: Indices) -> list[sparse.cs
 
 
 def _densities(
-    model: InjectModel, master: Master, rows: Indices, field: str, columns: Array
+    model: InjectModel, master: Master, rows: Indices, field: str, columns: Mask
 ) -> sparse.csr_array:
     """Return the map from the multipliers to terms whose squares sum to E‖ν‖² or E‖ξ‖²."""
     count, width, space = len(master.data.b), int(columns.sum()), master.limits.space

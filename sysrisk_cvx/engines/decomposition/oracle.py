@@ -94,7 +94,7 @@ class Oracle:
     def values(self, point: Array) -> Array:
         """Return the system loss of each scenario; 0 where the probability is 0."""
         recourse, space, p = self.recourse, self.space, self.model.p
-        awake, system = self._split(p > 0, [point])
+        awake, system = self.awake(p > 0, [point])
         if awake.any():
             parts = self.model.scan_where(
                 awake, lambda x, rows: recourse.values(x, space.amounts(point, rows))
@@ -102,7 +102,7 @@ class Oracle:
             system[awake] = np.concatenate(parts)
         return system
 
-    def _split(self, rows: Mask, points: Sequence[Array]) -> tuple[Mask, Array]:
+    def awake(self, rows: Mask, points: Sequence[Array]) -> tuple[Mask, Array]:
         """Return which of the rows must be evaluated at these points, and the others' losses."""
         if self.screen is None or not all(np.all(point >= self.screen.low) for point in points):
             return rows, np.zeros(len(rows))
@@ -147,7 +147,7 @@ class Oracle:
             by_row = np.array([system + NUDGE * steepness, steepness])
             return by_row, space.totals(weights, nu, rows), weights @ np.einsum("si,si->s", xi, x)
 
-        counted, system = self._split(np.any([mass != 0 for mass in masses], axis=0), [point])
+        counted, system = self.awake(np.any([mass != 0 for mass in masses], axis=0), [point])
         steepness = np.zeros(len(counted))
         if not counted.any():
             none = np.zeros((len(masses), space.size))
@@ -159,7 +159,7 @@ class Oracle:
     def kinks(
         self, point: Array, probes: Sequence[Array], among: Mask, resolution: float | None = None
     ) -> Array:
-        """Return how much each row's slope jumps between the point and the probes; 0 if it is smooth.
+        """Return how much each row's slope jumps between the point and the probes; 0 if not.
 
         A jump counts by the share of the way that lies beyond it, so near ones rank first.
         """
@@ -180,6 +180,6 @@ class Oracle:
                 total[found] += np.minimum(jump[found], 1e300) * np.clip(beyond, 1e-6, 1)
             return total
 
-        if (among := self._split(among, [point, *probes])[0]).any():
+        if (among := self.awake(among, [point, *probes])[0]).any():
             scores[among] = np.concatenate(self.model.scan_where(among, block))
         return scores

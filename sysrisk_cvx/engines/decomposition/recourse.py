@@ -107,9 +107,10 @@ class Recourse:
     def _by_formula(self, x: Array, amounts: Array) -> tuple[Array, dict[int, Array | None]]:
         if not self.formulas:
             return x - amounts, {}
-        groups, prices, x = self.layout.groups, {}, np.asfortranarray(x)  # columns move as a whole
+        prices: dict[int, Array | None] = {}
+        groups, x = self.layout.groups, np.asfortranarray(x)  # columns move as a whole
         z = np.empty_like(x)
-        for g in np.flatnonzero(self.layout.sizes == 1):
+        for g in np.flatnonzero(self.layout.sizes == 1).tolist():
             z[:, groups[g][0]] = x[:, groups[g][0]] - amounts[..., g]
         for g, formula in self.formulas.items():
             z[:, groups[g]], prices[g] = formula(x[:, groups[g]], amounts[..., g])

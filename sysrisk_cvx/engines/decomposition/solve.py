@@ -10,6 +10,7 @@ from sysrisk_cvx.engines import diagnosis
 from sysrisk_cvx.engines.answer import Answer, Rows
 from sysrisk_cvx.engines.certificate import Audit, audit, require_passed
 from sysrisk_cvx.engines.decomposition import starts
+from sysrisk_cvx.engines.decomposition.approach import approach
 from sysrisk_cvx.engines.decomposition.multipliers import settle_multipliers
 from sysrisk_cvx.engines.decomposition.oracle import Oracle
 from sysrisk_cvx.engines.decomposition.reading import read_answer
@@ -102,7 +103,7 @@ def _approached(model: InjectModel, advance: Advance) -> Search:
     if search is None or not search.acceptable(search.visits, 2):
         start = starts.acceptable_start(model, oracles, space.means if start is None else start)
         search = Search(oracles, Limits(model, space, start), advance)
-    search.approach()
+    approach(search)
     return search
 
 

@@ -1,4 +1,4 @@
-"""Where the search begins: at the optimum if a formula gives it, else at a just acceptable point."""
+"""Where the search begins: at the optimum if a formula gives it, else where it is acceptable."""
 
 from collections.abc import Sequence
 
@@ -15,20 +15,27 @@ _MOST_SORTED = 8_000_000  # entries; sorting takes several copies of the table
 
 def exact_start(model: InjectModel, oracles: Sequence[Oracle]) -> Array | None:
     """Return the optimum of a separable Λ under an expectation, where there is a direct route."""
-    layout, (oracle, *others) = model.layout, oracles
-    aggregation = oracle.model.aggregation
-    plain = not (others or layout.constraints or callable(layout.cost) or oracle.space.count > 1)
-    if not (plain and oracle.model.risk.linear and aggregation.separable):
+    oracle, hinges = oracles[0], model.conditions[0].aggregation.hinges()
+    if has_closed_form(model):
+        return _by_logarithms(model, oracle)
+    if hinges is None or not (_is_separable(model) and model.layout.deterministic):
         return None
-    hinges = aggregation.hinges()
-    if hinges is not None and layout.deterministic:
-        affordable = np.prod(model.scenarios.shape) * len(hinges.kinks) <= _MOST_SORTED
-        return _by_multiplier(model, oracle, hinges) if affordable else None
-    lines = [aggregation.balance(group) for group in layout.groups]
-    rates = np.array([line.rate.sum() for line in lines if line is not None])
-    if len(rates) == len(lines) and (layout.deterministic or oracle.space.pooled):
-        return _by_logarithms(model, oracle, rates)
-    return None
+    affordable = np.prod(model.scenarios.shape) * len(hinges.kinks) <= _MOST_SORTED
+    return _by_multiplier(model, oracle, hinges) if affordable else None
+
+
+def has_closed_form(model: InjectModel) -> bool:
+    """Return whether the model is a sum of exponentials under an expectation."""
+    layout, aggregation = model.layout, model.conditions[0].aggregation
+    balanced = all(aggregation.balance(group) is not None for group in layout.groups)
+    return balanced and _is_separable(model) and (layout.deterministic or layout.states is None)
+
+
+def _is_separable(model: InjectModel) -> bool:
+    """Return whether only one multiplier ties the budgets together."""
+    layout, (first, *others) = model.layout, model.conditions
+    plain = not (others or layout.constraints or callable(layout.cost))
+    return plain and first.risk.linear and first.aggregation.separable
 
 
 def acceptable_start(model: InjectModel, oracles: Sequence[Oracle], base: Array) -> Array:
@@ -61,13 +68,15 @@ def acceptable_start(model: InjectModel, oracles: Sequence[Oracle], base: Array)
     return point(min(t for t, value in known.items() if value <= 0))
 
 
-def _by_logarithms(model: InjectModel, oracle: Oracle, rates: Array) -> Array | None:
+def _by_logarithms(model: InjectModel, oracle: Oracle) -> Array | None:
     """Solve Σ_g K_g exp(-d_g / β_g) ≤ bound, as in (7.4) of Biagini et al. (2019).
 
     One pass gives each term, since its slope is the term over β_g. The result is exact unless a
     limit binds.
     """
     space, prices = oracle.space, np.asarray(model.layout.cost)
+    lines = map(oracle.model.aggregation.balance, model.layout.groups)
+    rates = np.array([line.rate.sum() for line in lines if line is not None])
     if not space.pooled:  # the coordinates are the institutions, in the table's order
         rates, prices = rates[model.layout.group_of], prices[model.layout.group_of]
     point = space.clip(space.means + space.spreads)
@@ -102,7 +111,7 @@ def _by_multiplier(model: InjectModel, oracle: Oracle, hinges: Hinges) -> Array 
             place = place if amount == -gains[place] else gains.searchsorted(-amount) - 1
             beyond = moment[place] - amount * mass[place] if place >= 0 else 0.0
             excess += beyond - hinges.base[i] * amount
-        return point, excess
+        return point, float(excess)
 
     low = float(np.min(prices / (hinges.base + hinges.jumps.sum(axis=0)))) / 2
     high = 1e4 * low / p[p > 0].min()

@@ -1,11 +1,15 @@
 """The tie rule for the amounts: among optimal points, the one with the least E‖X - Y‖²."""
 
+from dataclasses import replace
+
 import numpy as np
+from scipy import sparse
 from scipy.linalg import qr
 
 from sysrisk_cvx.allocation.split import water_fill
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.cones import ConeData, Point, Target, settle_primal
+from sysrisk_cvx.engines.cones.data import selector
 from sysrisk_cvx.engines.decomposition.faces import optimal_moves
 from sysrisk_cvx.engines.decomposition.injections import injections
 from sysrisk_cvx.engines.decomposition.search import NARROW, Search, Solution
@@ -20,12 +24,12 @@ _STEP = 1e-6  # of a difference quotient, in spreads
 def settle_amounts(model: InjectModel, search: Search, solution: Solution) -> Solution:
     """Move the centre across the optimal face to the point that the tie rule picks."""
     space, most, widened, goal = search.space, search.core_size, False, None
-    last = None
+    last, limit = None, 20 * search.reach
     for _ in range(_MOST_ROUNDS):
         if (moves := optimal_moves(search, solution)) is None:
             return solution
         if search.radius < search.reach / 2 and not widened:  # the face may end just beyond
-            search.rebuild(search.visits, search.reach, solution)
+            search.rebuild(search.reach, solution)
             solution, widened = search.solve_again(), True
             continue
         if goal is None:
@@ -36,15 +40,14 @@ def settle_amounts(model: InjectModel, search: Search, solution: Solution) -> So
                     _secant_step(search.centre, slope, goal[1], last),
                     (search.centre, slope),
                 )
-        widened, chosen = True, _nearest(search, solution, moves, *goal)
-        if space.length(chosen.trial - search.centre) < (
-            1e-7 if model.splits_evenly else 2 * _STEP
-        ):
+        widened, chosen = True, _nearest(search, solution, moves, *goal, limit)
+        length = space.length(chosen.trial - search.centre)
+        if length < (1e-7 if model.splits_evenly else 2 * _STEP):
             return solution
         if search.touch(chosen.trial):
             solution = search.solve_again()
             continue
-        visits = [oracle.visit(chosen.trial) for oracle in search.oracles]
+        visits = search.visit(chosen.trial)
         if not search.acceptable(visits, 1e-12):
             most *= 2
             learnt = search.explore(chosen.trial, visits, most)
@@ -53,6 +56,9 @@ def settle_amounts(model: InjectModel, search: Search, solution: Solution) -> So
                 continue
             if not search.acceptable(visits, 1e-9):
                 break
+        if length > 0.99 * limit:  # the face goes on
+            limit *= 100
+            continue
         search.move_to(chosen, visits, NARROW)
         solution, goal = search.solve_again(), None
         if not space.pooled:  # the distance is a quadratic, so one step is exact
@@ -61,11 +67,23 @@ def settle_amounts(model: InjectModel, search: Search, solution: Solution) -> So
 
 
 def _nearest(
-    search: Search, solution: Solution, moves: ConeData, goal: Array, weights: Array
+    search: Search, solution: Solution, moves: ConeData, goal: Array, weights: Array, limit: float
 ) -> Solution:
-    """Return the optimal point with the least Σ weights · (point - goal)²."""
+    """Return the optimal point within `limit` spreads with the least Σ weights · (point - goal)².
+
+    The limit keeps the program well scaled where the model has not yet seen the face end.
+    """
     (master, point), space, columns = solution, search.space, search.limits.columns
-    goal = (goal - solution.trial) / (master.zoom * space.spreads)
+    shrink = max(1, limit / master.zoom / 20)
+    goal = (goal - solution.trial) / (shrink * master.zoom * space.spreads)
+    box, end = selector(columns, len(moves.c)), moves.linear
+    room = np.full(2 * len(columns), limit / master.zoom)
+    moves = replace(
+        moves,
+        A=sparse.vstack([moves.A[:end], box, -box, moves.A[end:]], format="csr"),
+        b=np.concatenate([moves.b[:end], room, moves.b[end:]]) / shrink,
+        nonnegative=moves.nonnegative + len(room),
+    )
     shares = np.repeat(weights.reshape(space.count, -1).max(axis=1), space.width)
     heavy = shares > _LIGHT * shares.max()
     targets = [Target(columns, goal, weights * space.spreads**2, heavy)]
@@ -73,7 +91,7 @@ def _nearest(
         light = np.maximum(shares[~heavy] / (shares[~heavy].max() or 1), _LIGHT)
         targets.append(Target(columns[~heavy], goal[~heavy], light * space.spreads[~heavy] ** 2))
     still = Point(np.zeros(len(moves.c)), np.zeros(len(moves.b)))
-    move = settle_primal(moves, still, targets, 1).x[: len(point.x)]
+    move = shrink * settle_primal(moves, still, targets, 1).x[: len(point.x)]
     return Solution(master, point._replace(x=point.x + move))
 
 
@@ -111,7 +129,9 @@ def _measured_slope(
         return sum(model.scan(lambda x, rows: np.sum(p[rows] @ (x - received(x, rows)) ** 2))) / 2
 
     pulls = np.vstack([np.diag(space.spreads), -np.diag(space.spreads)])
-    ends = [_nearest(search, solution, moves, centre + pull, space.spreads**-2) for pull in pulls]
+    ends = [
+        _nearest(search, solution, moves, centre + pull, space.spreads**-2, 1) for pull in pulls
+    ]
     steps = [end.trial - centre for end in ends if space.length(end.trial - centre) > _STEP]
     if not steps:
         return np.zeros(space.size)

@@ -1,6 +1,7 @@
 """Solving the master program, and what it means when it has no solution."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,12 @@ def solve_master(master: Master) -> Point:
         if attempt.solver != "CLARABEL" or least < 1e-9:
             break
         point = attempt.solve(data)
-        if point.status == "infeasible" and master.limits.model.layout.constraints:
+        # At a centre that is all but feasible, such a verdict is rounding.
+        clear = min(
+            data.b[data.zero : data.linear].min(), -np.abs(data.b[: data.zero]).max(initial=0)
+        )
+        doubtful = not data.cones and clear * master.zoom > -1e-9
+        if point.status == "infeasible" and master.limits.model.layout.constraints and not doubtful:
             raise _conflict(master)
         if data.cones:
             point, error = polish(data, point)
@@ -54,7 +60,7 @@ def unbounded(limits: Limits, move: Array) -> SysRiskError:
 def _conflict(master: Master) -> InfeasibleError:
     """Name limits that cannot hold together, none of them idle."""
     limits, data = master.limits, master.data
-    rows = {
+    rows: dict[str, Any] = {
         name: master.own_rows[limits.form.rows(constraint).ravel()] if has_price(constraint) else []
         for name, constraint in limits_of(limits.named).items()
     } | {b.oracle.model.name: at.bound for b, at in zip(master.bundles, master.places, strict=True)}
