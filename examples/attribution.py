@@ -9,7 +9,7 @@ import argparse
 from pathlib import Path
 
 import sysrisk_cvx as sr
-from sysrisk_cvx.attribution import attribute, compare
+from sysrisk_cvx.attribution import attribute, compare_rules
 
 SECTORS = {
     "insurers": ["AIG", "ALL", "BRK", "MET", "PRU"],
@@ -27,7 +27,7 @@ if __name__ == "__main__":
     days = sr.read_scenarios(parser.parse_args().folder / "daily_losses.csv")
 
     print("By sector, under three rules")
-    print(compare(MEASURE, days, ["dual", "aumann-shapley", "shapley"], groups=SECTORS))
+    print(compare_rules(MEASURE, days, ["dual", "aumann-shapley", "shapley"], groups=SECTORS))
 
     print("\nBy firm, sampled")
     print(attribute(MEASURE, days, "shapley", samples=512))

@@ -2,8 +2,8 @@
 
 import difflib
 import math
-from collections.abc import Iterable
-from numbers import Real
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,27 @@ def number(value: Any, name: str, *, above: float = -math.inf, least: float = -m
         raise InputError(f"{name} must be a finite number, not {show(value)}.")
     in_range(np.asarray(float(value)), name, above=above, least=least)
     return float(value)
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    """Return a whole number that is no less than `least`; 1e6 is one."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {show(value)}.")
+    return int(value)
+
+
+def flag(value: Any, name: str) -> None:
+    """Refuse anything but True and False, since the text "no" would count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {show(value)}.")
+
+
+def choice(value: Any, name: str, choices: Collection[str | None]) -> None:
+    """Refuse a value that is not one of the choices."""
+    if not isinstance(value, str | None) or value not in choices:
+        raise InputError(f"{name} {show(value)} is unknown. {suggestion(value, choices)}")
 
 
 def in_range(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sysrisk_cvx import checks
+from sysrisk_cvx.alignment import table_like
 from sysrisk_cvx.analysis import inputs
 from sysrisk_cvx.analysis.conditions import (
     caveat_at,
@@ -19,6 +20,7 @@ from sysrisk_cvx.analysis.conditions import (
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.certificate import TOLERANCE, constraint_violation
 from sysrisk_cvx.engines.model import InjectModel
+from sysrisk_cvx.engines.result import Result
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.measures import Measure
 from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
@@ -75,13 +77,16 @@ def check_allocation(measure: Measure, scenarios: ScenariosLike, allocation: Any
         For a `FirstAggregate` the amounts make up a rescue fund, and the value is
         ρ(Λ(X)) - Σ_i m_i.
     scenarios : Scenarios, DataFrame or array of shape (scenarios, institutions)
-    allocation : one number an institution, or a table like the losses
-        Amounts fixed today, or injections scenario by scenario. Of a result with shared budgets,
-        test the ``injections``: its ``allocation`` divides the bill and is not itself acceptable.
+    allocation : one number an institution, a table like the losses, or a Result
+        Amounts fixed today, or injections scenario by scenario. A first-inject result stands for
+        its ``injections``: with shared budgets its ``allocation`` divides the bill, and is not
+        itself acceptable.
     """
     inputs.require_measure(measure)
     scenarios = as_scenarios(scenarios)
-    model, y = measure.bind(scenarios), inputs.table_like(allocation, scenarios, "allocation")
+    if isinstance(allocation, Result):
+        allocation = allocation.allocation if allocation.budgets is None else allocation.injections
+    model, y = measure.bind(scenarios), table_like(allocation, scenarios, "allocation")
     x, p = scenarios.to_numpy()
     unit, conditions = float(inputs.spreads(x, p).max()), conditions_of(model)
     if isinstance(model, InjectModel):

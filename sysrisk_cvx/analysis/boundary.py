@@ -75,7 +75,7 @@ def frontier(
             "A FirstAggregate accepts any amounts that sum to its risk, so its frontier is that "
             "straight line. Give an sr.FirstInject."
         )
-    scenarios, points = as_scenarios(scenarios), inputs.whole_number(points, "points", 3)
+    scenarios, points = as_scenarios(scenarios), checks.count(points, "points", 3)
     model = measure.bind(scenarios)
     layout = model.layout
     names, sides = _sides(layout.names, first, second)

@@ -82,14 +82,14 @@ class _Faces:
         answer, _, self.model, frame, program, form, point = solved
         model, spread = self.model, len(self.model.p)
         self.noise, nu = _NOISE * frame.unit, answer.rows(model.x, slice(None)).budget_densities
-        y = frame.origin + frame.unit * form.value_of(point, program._scaled["y"])
+        y = frame.origin + frame.unit * form.value_of(point, solved.splits)
         # The densities of tied scenarios can differ only if the forms know the orders among them.
         self.finer: InjectModel | None = None
         shake = 100 * self.noise * np.random.default_rng(0).normal(size=y.shape)
         for splits in (y + shake, y - shake):
             self._refine(splits)
 
-        columns = form.columns(program._scaled["y"])
+        columns = form.columns(solved.splits)
         face = cones.primal_face(form.data, point, spread)
         self.splits = _Side(y, face, columns, frame.unit * form.column_sizes[columns])
 

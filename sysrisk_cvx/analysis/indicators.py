@@ -4,7 +4,6 @@ The system's loss is the plain sum S = Σ_i X_i, and VaR_u(L) = min {l : P(L ≤
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,7 +55,7 @@ def covar(
     x, p, institutions = _possible(scenarios)
     level = checks.level(level)
     system_level = level if system_level is None else checks.level(system_level, "system_level")
-    _require_choice(conditioning, ("at", "beyond", "regression"))
+    checks.choice(conditioning, "conditioning", ("at", "beyond", "regression"))
     if window is not None and conditioning == "regression":
         raise InputError("window has no meaning for conditioning='regression'. Leave it out.")
     widest = min(level, 1 - level)
@@ -102,7 +101,7 @@ def marginal_expected_shortfall(
     """
     x, p, institutions = _possible(scenarios)
     level, system = checks.level(level), x.sum(axis=1)
-    _require_choice(conditioning, ("tail", "beyond"))
+    checks.choice(conditioning, "conditioning", ("tail", "beyond"))
     if conditioning == "tail":
         mass = p * ExpectedShortfall(level).density(system, p)
     else:
@@ -164,14 +163,6 @@ def _possible(scenarios: ScenariosLike) -> tuple[Array, Array, pd.Index]:
 
 def _at_least(losses: Array, edge: float) -> checks.Mask:
     return losses >= edge - tie_tolerance(losses, edge)
-
-
-def _require_choice(conditioning: Any, choices: tuple[str, ...]) -> None:
-    if not isinstance(conditioning, str) or conditioning not in choices:
-        raise InputError(
-            f"conditioning {checks.show(conditioning)} is unknown. "
-            + checks.suggestion(conditioning, choices)
-        )
 
 
 def _quantile_regression(own: Array, system: Array, p: Array, level: float) -> tuple[float, float]:

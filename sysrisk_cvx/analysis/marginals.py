@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sysrisk_cvx import checks
+from sysrisk_cvx.alignment import table_like
 from sysrisk_cvx.analysis import inputs
 from sysrisk_cvx.analysis.differences import SETTLED, Slope, central, differ
 from sysrisk_cvx.analysis.shocks import ShockPath, Sides
@@ -19,7 +20,7 @@ from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
 #: From this many distinct scenarios on, a table is taken as a sample of a distribution.
 _SAMPLE = 10_000
 _SMALL = 10_000  # entries of a table that the conic engine solves in about a second
-_DOUBTFUL = 1e-4  # a relative error that the note mentions
+_DOUBTFUL = 1e-4  # a relative error that the notes mention
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,7 @@ class Sensitivity:
         0 for the table's own derivatives; else the t of the central difference that was used.
     error : float
         An estimate of the largest numerical error in `risk` and `allocation`.
-    note : str
+    notes : tuple of str
         What is unusual, in words; empty if nothing is.
     """
 
@@ -57,7 +58,7 @@ class Sensitivity:
     jump: pd.Series
     step: float
     error: float
-    note: str
+    notes: tuple[str, ...]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -67,7 +68,7 @@ class Sensitivity:
     def __repr__(self) -> str:
         left = f" (from the left {self.left_risk:.6g})" if self.kink else ""
         body = (self.table if self.kink else self.allocation).to_string()
-        return f"marginal risk {self.risk:.6g}{left}\n{body}\n{self.note}".rstrip()
+        return "\n".join([f"marginal risk {self.risk:.6g}{left}", body, *self.notes])
 
 
 def sensitivity(
@@ -83,8 +84,8 @@ def sensitivity(
     measure : FirstInject or FirstAggregate
     scenarios : Scenarios, DataFrame or array of shape (scenarios, institutions)
     shock : table like the losses, one number an institution, or dict
-        The additional losses Y. A dict maps labels to numbers or columns, and institutions that
-        it leaves out are not shocked.
+        The additional losses Y. A dict maps labels to numbers or columns. Institutions that a
+        dict or Series leaves out are not shocked.
     step : float, optional
         0 gives the derivatives of this very table. A positive t gives central differences from
         X - tY to X + tY. The default is 0, except on a sample of 10,000 scenarios or more whose
@@ -99,7 +100,7 @@ def sensitivity(
     """
     inputs.require_measure(measure, inputs.Solvable)
     scenarios = as_scenarios(scenarios)
-    y = inputs.table_like(shock, scenarios, "shock", default=0.0)
+    y = table_like(shock, scenarios, "shock", default=0.0)
     if step is not None:
         step = checks.number(step, "step", least=0)
     with progress("Sensitivity") as advance:
@@ -144,7 +145,7 @@ def _smoothed(path: ShockPath, risk: Slope, size: float) -> Sensitivity | None:
         f"differences over t = ±{step:.2g}, which estimate those of the distribution. "
         "step=0 gives the table's own."
     )
-    return _labelled(path, (risk, risk), (wide, wide), kink=False, step=step, note=note)
+    return _labelled(path, (risk, risk), (wide, wide), kink=False, step=step, notes=[note])
 
 
 def _finite_difference(path: ShockPath, step: float) -> Sensitivity:
@@ -155,10 +156,10 @@ def _finite_difference(path: ShockPath, step: float) -> Sensitivity:
             f"solution. {path.failure}"
         )
     kink = differ(*path.risk_sides(), path.risk_scale)
-    note = f"These are central differences over t = ±{step:g}."
+    notes = [f"These are central differences over t = ±{step:g}."]
     if kink:
-        note += " They average over a kink at t = 0, whose two sides step=0 gives."
-    return _labelled(path, (risk, risk), (allocation, allocation), kink, step, note)
+        notes.append("They average over a kink at t = 0, whose two sides step=0 gives.")
+    return _labelled(path, (risk, risk), (allocation, allocation), kink, step, notes)
 
 
 def _derivatives(path: ShockPath, risk: Sides) -> Sensitivity:
@@ -183,11 +184,11 @@ def _derivatives(path: ShockPath, risk: Sides) -> Sensitivity:
             )
             break
     allocation = allocation if kink else (allocation[1], allocation[1])
-    return _labelled(path, risk, allocation, kink, 0.0, " ".join(notes))
+    return _labelled(path, risk, allocation, kink, 0.0, notes)
 
 
 def _labelled(
-    path: ShockPath, risk: Sides, allocation: Sides, kink: bool, step: float, note: str
+    path: ShockPath, risk: Sides, allocation: Sides, kink: bool, step: float, notes: list[str]
 ) -> Sensitivity:
     base = path.base.allocation
     adds_up = abs(base.sum() - path.base.risk) <= 1e-9 * base.abs().sum()
@@ -210,5 +211,5 @@ def _labelled(
         jump=pd.Series(allocation[1].jump, base.index, name="jump"),
         step=float(step),
         error=max(risk[1].error, allocation[1].error),
-        note=note,
+        notes=tuple(notes),
     )

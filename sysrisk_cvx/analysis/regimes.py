@@ -33,7 +33,7 @@ class Regimes:
         The regime against which costs are measured.
     results : dict of label to Result
         The regimes that have a solution.
-    notes : dict of label to str
+    failures : dict of label to str
         Why each of the others has none.
     """
 
@@ -41,11 +41,11 @@ class Regimes:
     allocations: pd.DataFrame
     baseline: Hashable
     results: dict[Hashable, Result]
-    notes: dict[Hashable, str]
+    failures: dict[Hashable, str]
 
     def __repr__(self) -> str:
-        notes = (f"{name}: {note}" for name, note in self.notes.items())
-        return "\n".join([f"cost against {self.baseline!r}", self.table.to_string(), *notes])
+        reasons = (f"{name}: {reason}" for name, reason in self.failures.items())
+        return "\n".join([f"cost against {self.baseline!r}", self.table.to_string(), *reasons])
 
 
 def compare_regimes(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sysrisk_cvx import checks
+from sysrisk_cvx.alignment import with_losses
 from sysrisk_cvx.analysis import inputs
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.result import Result
@@ -97,9 +98,9 @@ def bootstrap(
     inputs.require_measure(measure, inputs.Solvable)
     scenarios, level = as_scenarios(scenarios), checks.level(level)
     fewest = int(np.ceil(2 / (1 - level) - 1 - 1e-9))
-    resamples = inputs.whole_number(resamples, f"At level {level:g}, resamples", max(fewest, 2))
-    seeds = np.random.SeedSequence(inputs.whole_number(seed, "seed", 0)).spawn(resamples)
-    block, rows = inputs.whole_number(block, "block", 1), len(scenarios.index)
+    resamples = checks.count(resamples, f"At level {level:g}, resamples", max(fewest, 2))
+    seeds = np.random.SeedSequence(checks.count(seed, "seed", 0)).spawn(resamples)
+    block, rows = checks.count(block, "block", 1), len(scenarios.index)
     if block > max(1, rows // 2):
         raise InputError(f"block is {block}, but {rows} scenarios allow at most {rows // 2 or 1}.")
     if executor is not None and not isinstance(executor, Executor):
@@ -136,7 +137,7 @@ def _resample(
     shocks = np.random.default_rng(seed).gamma(1 / block, size=len(p))
     weights = p * np.convolve(np.append(shocks, shocks[: block - 1]), np.ones(block), "valid")
     try:
-        result = measure.solve(inputs.with_losses(scenarios, x, weights / weights.sum()))
+        result = measure.solve(with_losses(scenarios, x, weights / weights.sum()))
     except InfeasibleError:
         return np.append(np.inf, np.full(x.shape[1], np.nan))
     return np.append(result.risk, result.allocation)

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 
+from sysrisk_cvx.alignment import with_losses
 from sysrisk_cvx.analysis import inputs
 from sysrisk_cvx.analysis.conditions import conditions_of
 from sysrisk_cvx.analysis.differences import Slope, differ, one_sided
@@ -37,7 +38,7 @@ class ShockPath:
         def change(t: float) -> Array:
             advance()
             try:
-                moved = measure.solve(inputs.with_losses(scenarios, x + t * y, p), method)
+                moved = measure.solve(with_losses(scenarios, x + t * y, p), method)
             except (InfeasibleError, NumericalError) as error:
                 self.failure = error
                 return np.full(1 + x.shape[1], np.nan)

@@ -38,7 +38,7 @@ class Comparison(Frozen):
         ``full_allocation``, ``non_negative`` and ``no_undercut`` hold up to the rule's numerical
         error. ``largest_undercut`` is the most that a coalition is charged above its stand-alone
         risk, and ``undercut_by`` names that coalition.
-    skipped : dict
+    failures : dict
         The reason for each rule that gave no answer.
     notes : tuple of str
         Which coalitions were checked, and what the rules noted.
@@ -51,22 +51,23 @@ class Comparison(Frozen):
     standard_errors: pd.DataFrame
     stand_alone: pd.Series
     checks: pd.DataFrame
-    skipped: dict[str, str]
+    failures: dict[str, str]
     notes: tuple[str, ...]
     results: dict[str, Attribution] = field(repr=False)
 
-    def to_frame(self) -> pd.DataFrame:
-        """Return one table, with a row a rule: the components, their total and the checks."""
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row a rule: the components, their total and the checks."""
         totals = self.allocations.sum().rename("total")
         return pd.concat([self.allocations.T, totals, self.checks], axis=1)
 
     def __repr__(self) -> str:
-        skipped = [f"No {name}: {reason}" for name, reason in self.skipped.items()]
-        table = self.to_frame().to_string(float_format="{:.6g}".format)
-        return "\n".join([f"risk {self.risk:.8g}", table, *self.notes, *skipped])
+        failures = [f"No {name}: {reason}" for name, reason in self.failures.items()]
+        table = self.table.to_string(float_format="{:.6g}".format)
+        return "\n".join([f"risk {self.risk:.8g}", table, *self.notes, *failures])
 
 
-def compare(
+def compare_rules(
     measure: Measure | RiskMeasure,
     scenarios: ScenariosLike,
     rules: Sequence[str] | None = None,
@@ -91,7 +92,7 @@ def compare(
     ----------
     rules : list of str, optional
         Names like ``"euler"`` or ``"shapley/overall"``. By default all four rules, and the two
-        Shapley rules with each non-negative method; those that fail are listed in `skipped`.
+        Shapley rules with each non-negative method; those that fail are listed in `failures`.
     measure, scenarios, groups, weights, method, samples, seed, tolerance, minimum, path, bandwidth
         As in `attribute`.
     """
@@ -100,7 +101,7 @@ def compare(
         raise InputError("rules is empty. Name a rule, or leave it out to get them all.")
     pairs = {str(name): _parsed(str(name)) for name in names}
     options = Options(method, samples, seed, tolerance, minimum, path, bandwidth)
-    results, skipped = {}, {}
+    results, failures = {}, {}
     with np.errstate(all="ignore"):
         system = System(measure, scenarios, groups)
         dual.check_weights(system, weights)
@@ -110,7 +111,7 @@ def compare(
             except SysRiskError as error:
                 if rules is not None or name == "dual":
                     raise
-                skipped[name] = str(error)
+                failures[name] = str(error)
         members, alone, note = _coalitions(system, weights, options)
     index = pd.Index(list(results), name="rule")
     single = np.flatnonzero(members.sum(axis=1) == 1)[: len(system.players)]
@@ -121,7 +122,7 @@ def compare(
         standard_errors=pd.DataFrame([r.standard_error for r in results.values()], index).T,
         stand_alone=pd.Series(alone[single] + 0.0, system.players, name="stand_alone"),
         checks=pd.DataFrame([_checks(system, r, members, alone) for r in results.values()], index),
-        skipped=skipped,
+        failures=failures,
         notes=(note, *(_credited(remark, results) for remark in remarks)),
         results=results,
     )

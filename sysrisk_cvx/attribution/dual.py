@@ -11,7 +11,6 @@ from sysrisk_cvx import checks, labels
 from sysrisk_cvx.attribution import participation
 from sysrisk_cvx.attribution.estimate import Estimate
 from sysrisk_cvx.attribution.games import Game
-from sysrisk_cvx.attribution.options import choice
 from sysrisk_cvx.attribution.quadrature import aumann_shapley
 from sysrisk_cvx.attribution.system import System
 from sysrisk_cvx.checks import Array
@@ -66,7 +65,7 @@ SCORES: dict[str, Callable[[System, Array], Array]] = {
 def given_shares(weights: Any, institutions: pd.Index) -> Array:
     """Return a user's numbers, or "equal", as one share an institution."""
     if isinstance(weights, str):
-        choice(weights, "weights", ("equal",))
+        checks.choice(weights, "weights", ("equal",))
         return np.full(len(institutions), 1 / len(institutions))
     aligned = labels.align(labels.parameter(weights, "weights"), institutions, "weights")
     return checks.normalised(aligned, "weights")
@@ -75,7 +74,7 @@ def given_shares(weights: Any, institutions: pd.Index) -> Array:
 def check_weights(system: System, weights: Any, *further_names: str) -> None:
     """Refuse malformed weights at once, even if there turns out to be nothing to share."""
     if isinstance(weights, str):
-        choice(weights, "weights", ("equal", *SCORES, *further_names))
+        checks.choice(weights, "weights", ("equal", *SCORES, *further_names))
     elif weights is not None:
         given_shares(weights, system.scenarios.institutions)
 

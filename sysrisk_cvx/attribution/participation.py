@@ -4,9 +4,9 @@ from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from sysrisk_cvx import checks
+from sysrisk_cvx.alignment import with_losses
 from sysrisk_cvx.attribution.games import Game
 from sysrisk_cvx.checks import Array, Mask
 from sysrisk_cvx.engines.model import InjectModel, Model
@@ -186,8 +186,7 @@ class InjectGame(Game):
 
 def solve_at(measure: Measure, scenarios: Scenarios, losses: Array) -> Result:
     """Solve for other losses, with the labels and probabilities of `scenarios`."""
-    table = pd.DataFrame(losses, scenarios.index, scenarios.institutions, copy=False)
-    return measure.solve(Scenarios(table, scenarios.to_numpy()[1]))
+    return measure.solve(with_losses(scenarios, losses, scenarios.to_numpy()[1]))
 
 
 def exposures(result: Result, losses: Array, p: Array) -> Array:

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import labels
-from sysrisk_cvx.attribution.options import choice
+from sysrisk_cvx import checks, labels
 from sysrisk_cvx.errors import InputError
 
 
@@ -37,6 +36,11 @@ class Rorac(Frozen):
     system: float
     units: pd.Series
     convention: str
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The RORAC of each player."""
+        return self.units.to_frame()
 
     def __repr__(self) -> str:
         head = f"RORAC {self.system:.6g} (expected {self.convention} over capital)"
@@ -85,8 +89,9 @@ class Attribution(Frozen):
     notes: tuple[str, ...]
     _expected_loss: Any = field(default=None, repr=False)
 
-    def to_frame(self) -> pd.DataFrame:
-        """Return a row a player: allocation, share of the risk, standard error and baseline."""
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row a player: allocation, share of the risk, standard error and baseline."""
         allocation = self.allocation
         return pd.DataFrame(
             {
@@ -108,7 +113,7 @@ class Attribution(Frozen):
             One number a player to use for E[X_i], positive for a loss; by default the mean over
             the scenarios.
         """
-        choice(convention, "convention", ("profit", "loss"))
+        checks.choice(convention, "convention", ("profit", "loss"))
         capital, expected = self.allocation, self._expected_loss
         if expected_loss is not None:
             given = labels.parameter(expected_loss, "expected_loss")
@@ -124,7 +129,7 @@ class Attribution(Frozen):
     def __repr__(self) -> str:
         name = "/".join(filter(None, [self.rule, self.non_negative]))
         error = f", error {self.error:.0e}" if self.error else ""
-        table = self.to_frame()
+        table = self.table
         table = table.loc[:, table.any() | (table.columns == "allocation")]
         head = f"risk {self.risk:.8g} ({name}: {self.method}{error})"
         return "\n".join([head, table.to_string(), *self.notes])

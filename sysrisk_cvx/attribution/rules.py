@@ -10,7 +10,7 @@ import pandas as pd
 from sysrisk_cvx import checks, labels
 from sysrisk_cvx.attribution import apply, dual, values
 from sysrisk_cvx.attribution.games import Floor, FunctionGame, members_of
-from sysrisk_cvx.attribution.options import NON_NEGATIVE, Options, check_rule, choice
+from sysrisk_cvx.attribution.options import NON_NEGATIVE, Options, check_rule
 from sysrisk_cvx.attribution.result import Attribution, Rorac
 from sysrisk_cvx.attribution.system import System, players_of
 from sysrisk_cvx.checks import Array
@@ -149,7 +149,9 @@ def attribute_function(
         if not callable(given):
             raise InputError(f"{name} must be callable, not {checks.show(given)}.")
     for name in options:
-        choice(name, "The option", ("method", "samples", "seed", "tolerance", "minimum"))
+        checks.choice(name, "The option", ("method", "samples", "seed", "tolerance", "minimum"))
+    checks.flag(convex, "convex")
+    checks.flag(vectorized, "vectorized")
     members = _index(players)
     names, membership = players_of(members, groups)
     shares = dual.given_shares(weights, members) @ membership
@@ -176,8 +178,8 @@ def coalitions(
     Series of shape (2 ** players,)
         The labels are like ``"A+C"``, and ``"(nobody)"`` for the empty coalition.
     """
-    choice(non_negative, "non_negative", (None, *NON_NEGATIVE))
-    choice(minimum, "minimum", ("supersets", "box"))
+    checks.choice(non_negative, "non_negative", (None, *NON_NEGATIVE))
+    checks.choice(minimum, "minimum", ("supersets", "box"))
     with np.errstate(all="ignore"):
         system = System(measure, scenarios, groups)
         if len(system.players) > _MOST_LISTED:
@@ -210,7 +212,7 @@ def rorac(
     It is short for ``attribute(...).rorac(convention, expected_loss)``. The default rule is
     Euler's whenever the measure is positively homogeneous.
     """
-    choice(convention, "convention", ("profit", "loss"))
+    checks.choice(convention, "convention", ("profit", "loss"))
     attribution = attribute(measure, scenarios, rule, non_negative, groups=groups)
     return attribution.rorac(convention, expected_loss)
 

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from sysrisk_cvx import checks, labels
+from sysrisk_cvx.alignment import table_like
 from sysrisk_cvx.attribution import dual
 from sysrisk_cvx.attribution.estimate import Estimate
-from sysrisk_cvx.attribution.options import Options, choice
+from sysrisk_cvx.attribution.options import Options
 from sysrisk_cvx.attribution.participation import LinearGame
 from sysrisk_cvx.attribution.quadrature import aumann_shapley
 from sysrisk_cvx.attribution.system import System
@@ -18,7 +19,7 @@ from sysrisk_cvx.checks import Array
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.measures import Measure
 from sysrisk_cvx.risk import RiskMeasure
-from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
+from sysrisk_cvx.scenarios import Scenarios, ScenariosLike
 
 _JOINT = {"joint-stand-alone": dual.stand_alone_risk, "joint-incremental": dual.incremental_risk}
 
@@ -90,8 +91,8 @@ def subsystem(
     >>> subsystem(sr.risk.ExpectedShortfall(0.75), losses, {"A": 1, "B": 0.5}).capital
     2.5
     """
-    choice(rule, "rule", ("dual", "aumann-shapley"))
-    choice(extension, "extension", tuple(dual.SCORES))
+    checks.choice(rule, "rule", ("dual", "aumann-shapley"))
+    checks.choice(extension, "extension", tuple(dual.SCORES))
     Options(tolerance=tolerance, path=path)
     with np.errstate(all="ignore"):
         system = System(measure, scenarios)
@@ -137,7 +138,7 @@ def scenario_allocation(
     -------
     DataFrame of shape (scenarios, institutions)
     """
-    choice(extension, "extension", tuple(dual.SCORES))
+    checks.choice(extension, "extension", tuple(dual.SCORES))
     with np.errstate(all="ignore"):
         system = System(measure, scenarios)
         piece = _part(system, system.scenarios if part is None else part)
@@ -206,36 +207,37 @@ def _along_system_loss(system: System, part: Array, tolerance: float | None) -> 
 
 def _part(system: System, part: Any) -> _Part:
     institutions, x = system.scenarios.institutions, system.x
-    if isinstance(part, Mapping) and any(np.ndim(column) for column in part.values()):
-        part = as_scenarios(part)
+    if isinstance(part, Scenarios):
+        part = part.losses
+    if isinstance(part, pd.DataFrame):
+        labels.require_unique(part.columns, "part")
+        part = dict(part.items())
     if isinstance(part, Mapping | pd.Series):
-        fractions = labels.align(labels.parameter(part, "part"), institutions, "part", default=0.0)
-        return _Part(x * fractions, fractions)
-    if not isinstance(part, Scenarios) and np.asarray(part, dtype=object).ndim < 2:
+        if not any(np.ndim(column) for _, column in part.items()):
+            given = labels.parameter(part, "part")
+            fractions = labels.align(given, institutions, "part", default=0.0)
+            return _Part(x * fractions, fractions)
+        if not all(np.ndim(column) for _, column in part.items()):
+            raise InputError("part mixes fractions with columns of losses. Give only one kind.")
+    elif _lists_labels(part, institutions):
         fractions = np.zeros(len(institutions))
         fractions[labels.positions(labels.label_list(part, "part"), institutions, "part")] = 1
         return _Part(x * fractions, fractions)
-    losses = _table(part, system.scenarios)
+    losses = table_like(part, system.scenarios, "part", default=0.0)
     same, absent = (losses == x).all(axis=0), ~losses.any(axis=0)
     # An institution without losses counts as inside only if everything is.
     return _Part(losses, np.where(absent & ~same.all(), 0.0, np.where(same, 1.0, np.nan)))
 
 
-def _table(part: Any, scenarios: Scenarios) -> Array:
-    given = as_scenarios(part)
-    if not isinstance(part, pd.DataFrame | Scenarios):
-        if given.shape != scenarios.shape:
-            raise InputError(
-                f"part has the shape {given.shape}, but the losses have {scenarios.shape}."
-            )
-        return given.to_numpy()[0]
-    rows: Any = slice(None)
-    if not given.index.equals(scenarios.index):
-        labels.require_unique(given.index, "part")
-        rows = given.index.get_indexer(scenarios.index)
-        if len(given.index) != len(rows) or (rows < 0).any():
-            raise InputError("part must have the row labels of the scenarios, and no others.")
-    losses = np.zeros(scenarios.shape)
-    columns = labels.positions(given.institutions, scenarios.institutions, "part")
-    losses[:, columns] = given.to_numpy()[0][rows]
-    return losses
+def _lists_labels(part: Any, institutions: pd.Index) -> bool:
+    """Tell a list of labels from the rows of a table, which tuple labels look like."""
+    if np.asarray(part, dtype=object).ndim < 2:
+        return True
+    return all(isinstance(row, tuple) and row in institutions for row in part)
+
+
+def _lists_labels(part: Any, institutions: pd.Index) -> bool:
+    """Tell a list of labels from the rows of a table, which tuple labels look like."""
+    if np.asarray(part, dtype=object).ndim < 2:
+        return True
+    return all(isinstance(row, tuple) and row in institutions for row in part)

@@ -24,7 +24,7 @@ _SHORTCUTS = {
         Examples:
           sysrisk attribute study.toml --rule aumann-shapley
           sysrisk attribute study.toml --rule shapley --non-negative overall
-          sysrisk analyze study.toml compare       all rules side by side
+          sysrisk analyze study.toml compare-rules       all rules side by side
         """,
     ),
     "compare": (

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 #: The plot in `sr.plot` for each kind of analysis that has one.
 _PLOTS = {
     "attribute": "attribution",
-    "compare": "attribution",
+    "compare-rules": "attribution",
     "compare-regimes": "regimes",
     "frontier": "frontier",
     "sweep": "sweep",

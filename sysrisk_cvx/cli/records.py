@@ -106,10 +106,7 @@ def summary(value: Any) -> pd.DataFrame | None:
         return value
     if isinstance(value, pd.Series):
         return value.to_frame("value" if value.name is None else value.name)
-    for name in ("table", "to_frame", "summary"):
-        if (table := getattr(value, name, None)) is not None:
-            return summary(table() if callable(table) else table)
-    return None
+    return getattr(value, "table", None)
 
 
 def plain(value: Any) -> Any:

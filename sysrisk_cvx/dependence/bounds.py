@@ -145,12 +145,10 @@ class _Search:
         tolerance: float,
         seed: inputs.Seed,
     ) -> None:
-        if method not in get_args(Method):
-            advice = checks.suggestion(method, get_args(Method))
-            raise InputError(f"method cannot be {checks.show(method)}. {advice}")
+        checks.choice(method, "method", get_args(Method))
         self.labels, laws = as_margins(margins)
         if points is not None:
-            points = inputs.count(points, "points", least=len(laws) + 2)
+            points = checks.count(points, "points", least=len(laws) + 2)
         start = int(inputs.generator(seed).integers(2**63))
         self.grid = Grid(laws, checks.level(level), method == "block", start)
         self.measure, self.method, self.points = measure, method, points

@@ -96,8 +96,7 @@ class Elliptical:
         return f"<Elliptical: {law}, factors {checks.listing(self._index)}>"
 
     def _radius(self, level: float, measure: str) -> float:
-        if measure not in ("var", "es"):
-            raise InputError(f"measure must be 'var' or 'es', not {checks.show(measure)}.")
+        checks.choice(measure, "measure", ("var", "es"))
         level, df = checks.level(level), self._df
         law = stats.norm() if df is None else stats.t(df)
         edge = float(law.ppf(level))

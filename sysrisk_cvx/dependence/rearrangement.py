@@ -47,10 +47,9 @@ def rearrange(
     if not np.allclose(p, p[0], rtol=1e-12, atol=0):
         raise InputError("table must have equally likely rows. For others use var_bounds.")
     scores = {"maximin": np.min, "minimax": lambda s: -s.max(), "variance": lambda s: -s.std()}
-    if objective not in tuple(scores):
-        raise InputError(
-            f"objective cannot be {checks.show(objective)}. " + checks.suggestion(objective, scores)
-        )
+    checks.choice(objective, "objective", scores)
+    checks.flag(block, "block")
+    checks.flag(shuffle, "shuffle")
     rng = inputs.generator(seed)
     x = np.array(losses.T, order="C")
     if shuffle:

@@ -14,7 +14,7 @@ from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.labels import PerInstitution
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Capital:
     """An aggregate capital and its Euler split.
 
@@ -32,9 +32,18 @@ class Capital:
     stand_alone: pd.Series
 
     @property
-    def diversification(self) -> float:
-        """The sum of the stand-alone capitals, less `risk`."""
+    def benefit(self) -> float:
+        """The benefit of diversification: the sum of the stand-alone capitals, less `risk`."""
         return float(self.stand_alone.sum()) - self.risk
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """`stand_alone` and `allocation`, side by side."""
+        return pd.concat([self.stand_alone, self.allocation], axis=1)
+
+    def __repr__(self) -> str:
+        head = f"risk {self.risk:.8g}, diversification benefit {self.benefit:.8g}"
+        return f"{head}\n{self.table.to_string()}"
 
 
 def simple_sum(capitals: PerInstitution) -> Capital:

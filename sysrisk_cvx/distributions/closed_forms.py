@@ -16,7 +16,7 @@ from sysrisk_cvx.errors import InfeasibleError, InputError
 from sysrisk_cvx.labels import PerInstitution
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ShortfallSolution(Solution):
     """A `Solution` with its derivatives. A column sum is the derivative of `risk`.
 
@@ -33,7 +33,7 @@ class ShortfallSolution(Solution):
     by_bound: pd.Series
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ExponentialSolution(Solution):
     """A `Solution` split as m_i = individual_i + systemic_contribution.
 

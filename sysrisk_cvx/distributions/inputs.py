@@ -1,7 +1,6 @@
-"""Checks of the matrices, margins and counts that describe a distribution."""
+"""Checks of the matrices, margins and seeds that describe a distribution."""
 
 from collections.abc import Callable, Iterable, Mapping
-from numbers import Integral
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -144,22 +143,11 @@ def _square(matrix: Any, name: str, institutions: Any) -> tuple[Array, pd.Index]
     return frame.to_numpy()[np.ix_(order, order)], index
 
 
-def count(value: Any, name: str, least: int = 1) -> int:
-    """Return a whole number that is no less than `least`."""
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(
-            f"{name} must be a whole number of at least {least}, not {checks.show(value)}."
-        )
-    return int(value)
-
-
 def generator(seed: Seed) -> np.random.Generator:
     """Return the random generator for a seed."""
     if seed is None or isinstance(seed, np.random.Generator):
         return np.random.default_rng(seed)
-    return np.random.default_rng(count(seed, "seed", least=0))
+    return np.random.default_rng(checks.count(seed, "seed", least=0))
 
 
 def margin(value: Any, name: str) -> Any:

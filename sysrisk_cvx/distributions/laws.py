@@ -105,10 +105,10 @@ class CustomLaw(Law):
         if not callable(mgf):
             raise InputError(f"mgf must be a function, not {checks.show(mgf)}.")
         if np.isscalar(institutions):
-            institutions = range(inputs.count(institutions, "institutions"))
+            institutions = range(checks.count(institutions, "institutions"))
         self.institutions = pd.Index(labels.label_list(institutions, "institutions"))
         labels.require_unique(self.institutions, "institutions")
-        inputs.count(len(self.institutions), "The number of institutions")
+        checks.count(len(self.institutions), "The number of institutions")
         self._mgf = mgf
         moments = [self._moments(k) for k in range(len(self.institutions))]
         self.mean, self.std = np.array(moments).T

@@ -85,9 +85,8 @@ def historical(
     """
     if (prices is None) == (returns is None):
         raise InputError("Give either prices or returns.")
-    for option, value in {"overlapping": overlapping, "log_returns": log_returns}.items():
-        if not isinstance(value, bool | np.bool_):
-            raise InputError(f"{option} must be True or False, not {checks.show(value)}.")
+    checks.flag(overlapping, "overlapping")
+    checks.flag(log_returns, "log_returns")
     if log_returns and returns is None:
         raise InputError("log_returns describes returns. Leave it out when you give prices.")
     name = "prices" if returns is None else "returns"
@@ -97,7 +96,7 @@ def historical(
     if isinstance(amounts, dict) and amounts:
         frame = frame.iloc[:, labels.positions(amounts, frame.columns, "exposures")]
     growth = _price_growth(frame) if returns is None else _return_growth(frame, log_returns)
-    horizon = inputs.count(horizon, "horizon")
+    horizon = checks.count(horizon, "horizon")
     if horizon > len(growth):
         raise InputError(
             f"horizon is {horizon}, but {name} covers {len(growth)} periods. Give a longer history."

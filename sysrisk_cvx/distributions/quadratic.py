@@ -10,7 +10,6 @@ from scipy import optimize
 
 from sysrisk_cvx import checks
 from sysrisk_cvx.checks import Array
-from sysrisk_cvx.distributions import inputs
 from sysrisk_cvx.distributions.laws import Law
 from sysrisk_cvx.distributions.moments import FourierMoments, Moments, SampleMoments
 from sysrisk_cvx.distributions.solution import Solution, shared_fields
@@ -25,7 +24,7 @@ _REMEDY = "Use sr.FirstInject with sr.aggregation.Quadratic on scenarios."
 _UNIT = "This loss depends on the unit: choose one in which the deviations are nearer to 1."
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class QuadraticSolution(Solution):
     """A `Solution` with the evidence for it, computed without interpolation.
 
@@ -94,7 +93,7 @@ def chebyshev(
         the standard deviations. For a law it also bounds `imbalance`.
     """
     alpha, bound = _weight(systemic_weight), checks.number(bound, "bound")
-    nodes = inputs.count(nodes, "nodes", least=3)
+    nodes = checks.count(nodes, "nodes", least=3)
     tolerance = checks.number(tolerance, "tolerance", above=0)
     scheme = partial(_interpolated, bound=bound, nodes=nodes, tolerance=tolerance)
     if isinstance(source, Law):

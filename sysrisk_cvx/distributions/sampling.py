@@ -1,7 +1,7 @@
 """Scenarios drawn from a fitted model: elliptical vectors, copulas, and reordered samples."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -169,22 +169,21 @@ def _elliptical(
     matrix: inputs.Matrix, df: float | None, size: int, sampling: str, seed: Seed
 ) -> Array:
     """Return centred Gaussian draws, or Student draws if there are degrees of freedom."""
-    size, width, rng = inputs.count(size, "size"), len(matrix.labels), inputs.generator(seed)
+    size, width, rng = checks.count(size, "size"), len(matrix.labels), inputs.generator(seed)
     if size * width > _MOST_CELLS:
         raise InputError(
             f"size = {size:,} gives more than {_MOST_CELLS:,} numbers. Draw fewer scenarios."
         )
+    checks.choice(sampling, "sampling", get_args(Sampling))
     if sampling == "random":
         normals = rng.standard_normal((size, width))
         mixing = None if df is None else rng.chisquare(df, size)
-    elif sampling == "sobol":
+    else:
         engine = stats.qmc.Sobol(width + (df is not None), bits=30, seed=rng)
         # Half a cell keeps the points off 0, whose quantile is infinite.
         uniforms = engine.random_base2((size - 1).bit_length())[:size] + 2.0**-31
         normals = special.ndtri(uniforms[:, -width:])
         mixing = None if df is None else special.chdtri(df, uniforms[:, 0])
-    else:
-        raise InputError(f"sampling must be 'random' or 'sobol', not {checks.show(sampling)}.")
     draws = normals @ matrix.root()
     if df is not None and mixing is not None:
         if not mixing.min() > 1e-300:

@@ -7,7 +7,7 @@ import pandas as pd
 from sysrisk_cvx.checks import Array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """The least total injection with E[Λ(X - Y)] ≤ bound, for a law of the losses X.
 
@@ -24,6 +24,15 @@ class Solution:
     risk: float
     allocation: pd.Series
     shadow_price: float
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The allocation."""
+        return self.allocation.to_frame()
+
+    def __repr__(self) -> str:
+        head = f"risk {self.risk:.8g}, shadow price {self.shadow_price:.6g}"
+        return f"{head}\n{self.table.to_string()}"
 
 
 def shared_fields(

@@ -20,7 +20,7 @@ _STATES = pd.Index(["crisis", "calm"], name="state")
 _MOST_STEPS = 200
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class TwoStateSolution(Solution):
     """A `Solution` whose `allocation` is E[νY], the injections weighted by the dual density.
 

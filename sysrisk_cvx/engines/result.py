@@ -143,8 +143,9 @@ class Result:
             self._provenance.update(inputs(self.measure, self.scenarios, shape))
         return copy.deepcopy({"versions": versions(self.certificate.solver)} | self._provenance)
 
-    def to_frame(self) -> pd.DataFrame:
-        """Return the ``allocation`` and each institution's ``share`` of its total.
+    @property
+    def table(self) -> pd.DataFrame:
+        """The ``allocation`` and each institution's ``share`` of its total.
 
         The shares are NaN if the signs are mixed, where they would mislead.
         """
@@ -246,7 +247,7 @@ def binding_prices(result: Result) -> pd.Series:
 
 def summary(result: Result, most: int | None = None) -> dict[str, list[list[str]]]:
     """Return the small tables of a result as rows of text, each table with its heading first."""
-    frame, budgets, prices = result.to_frame(), result.budgets, binding_prices(result)
+    frame, budgets, prices = result.table, result.budgets, binding_prices(result)
     frame = pd.concat([frame.reset_index(drop=True), frame.sum(skipna=False).to_frame().T])
     columns: dict[str, list[list[Any]]] = {
         "allocation": [

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks, labels
+from sysrisk_cvx import checks
 from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.aggregation.network.base import Network
+from sysrisk_cvx.alignment import table_like
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.result import Result
 from sysrisk_cvx.errors import InputError, SysRiskWarning
@@ -52,8 +53,9 @@ class Clearing:
     bailouts: pd.DataFrame | None
     probabilities: pd.Series
 
-    def summary(self) -> pd.DataFrame:
-        """Return each institution's probabilities of default, and its mean shortfall."""
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each institution's probabilities of default, and its mean shortfall."""
         p = self.probabilities.to_numpy()
         tables = {
             "default_probability": self.defaults,
@@ -65,7 +67,7 @@ class Clearing:
         return pd.DataFrame(means, index=self.defaults.columns)
 
     def __repr__(self) -> str:
-        return f"Clearing of {len(self.defaults):,} scenarios\n{self.summary()}"
+        return f"Clearing of {len(self.defaults):,} scenarios\n{self.table}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +77,7 @@ class Effect:
     Attributes
     ----------
     table : DataFrame
-        By institution: its ``allocation``, and each column of `Clearing.summary` with the endings
+        By institution: its ``allocation``, and each column of `Clearing.table` with the endings
         ``_before`` and ``_after``.
     before, after : Clearing
         The clearing of the losses X, and of X - Y.
@@ -166,33 +168,16 @@ def before_and_after(
     scenarios = as_scenarios(scenarios)
     result = measure.solve(scenarios) if result is None else result
     before, after = (clear(measure.aggregation, scenarios, given) for given in (None, result))
-    sides = {"before": before.summary(), "after": after.summary()}
+    sides = {"before": before.table, "after": after.table}
     columns = {f"{k}_{side}": sides[side][k] for k in sides["before"] for side in sides}
     allocation = result.allocation.reindex(scenarios.institutions)
     return Effect(pd.DataFrame({"allocation": allocation, **columns}), before, after)
 
 
 def _injections(injections: Any, scenarios: Scenarios) -> Array:
-    """Return the injections as one row, or as a row a scenario, in the order of the losses."""
-    name, institutions = "injections", scenarios.institutions
+    """Return the injections in the shape and order of the losses."""
     if isinstance(injections, Result):
         injections = injections.injections
         if injections is None:
             raise InputError("A first-aggregate result injects nothing. Leave out `injections`.")
-    if isinstance(injections, pd.DataFrame):
-        for axis, wanted in enumerate((scenarios.index, institutions)):
-            own = injections.axes[axis]
-            if not own.equals(wanted):
-                places = labels.parameter(pd.Series(np.arange(len(own)), own), name)
-                injections = injections.take(labels.align(places, wanted, name).astype(int), axis)
-    elif not isinstance(injections, list | tuple | np.ndarray) or (
-        checks.floats(injections, name).ndim < 2
-    ):
-        amounts = labels.parameter(0.0 if injections is None else injections, name)
-        return labels.align(amounts, institutions, name, default=0.0)
-    table = checks.floats(injections, name)
-    if table.shape != scenarios.shape:
-        raise InputError(f"{name} has the shape {table.shape}, and the losses {scenarios.shape}.")
-    if not np.isfinite(table).all():
-        raise InputError(f"{name} has a missing or infinite value. Write 0 where there is none.")
-    return table
+    return table_like(0.0 if injections is None else injections, scenarios, "injections", 0.0)

@@ -60,9 +60,8 @@ class QuasiConvex(Block):
     upper: float = math.inf
 
     def __post_init__(self) -> None:
-        for name in ("steps", "cash"):
-            if not isinstance(value := getattr(self, name), bool | np.bool_):
-                raise InputError(f"{name} must be True or False, not {checks.show(value)}.")
+        checks.flag(self.steps, "steps")
+        checks.flag(self.cash, "cash")
         for name in ("lower", "upper"):
             limit = labels.parameter(getattr(self, name), name, infinite=True)
             self._store(**{name: limit if isinstance(limit, float) else checks.number(limit, name)})

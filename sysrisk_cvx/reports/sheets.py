@@ -76,7 +76,7 @@ def flat(table: Any) -> pd.DataFrame:
 
 def result_tables(result: Result) -> dict[str, pd.DataFrame]:
     """Return the small tables of a result, by the names of their files."""
-    tables = {"allocation": _named(result.to_frame(), "institution")}
+    tables = {"allocation": _named(result.table, "institution")}
     if result.budgets is not None:
         tables["budgets"] = _named(result.budgets.to_frame("budget"), "group")
     prices = result.shadow_prices.to_frame("shadow_price")

@@ -98,7 +98,7 @@ def test_a_regime_without_a_solution_is_kept_with_its_reason():
     found = compare_regimes(WORST, X, regimes)
     assert_allclose(found.table["risk"], [np.inf, 6, -np.inf])
     assert (found.baseline, list(found.results)) == ("free", ["free"])
-    assert "caps" in found.notes["capped"]
+    assert "caps" in found.failures["capped"]
     assert found.allocations["capped"].isna().all()
     with pytest.raises(sr.InfeasibleError, match="baseline 'capped' has no solution"):
         compare_regimes(WORST, X, regimes, baseline="capped")

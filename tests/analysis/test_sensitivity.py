@@ -32,7 +32,7 @@ def test_exponential_marginals_have_a_closed_form_in_any_unit(unit, size):
     exact = tilted_means(x, p, SHOCK.to_numpy(), 0.8)
     assert_allclose(found.allocation / size, exact, atol=1e-5)
     assert found.risk / size == pytest.approx(exact.sum(), abs=1e-7)
-    assert (found.kink, found.step, found.note) == (False, 0, "")
+    assert (found.kink, found.step, found.notes) == (False, 0, ())
 
 
 def test_a_large_smooth_sample_keeps_its_exact_derivatives():
@@ -80,7 +80,7 @@ def test_a_sample_gives_the_marginals_of_its_distribution():
     assert_allclose([found.risk, *found.allocation], exact, atol=0.01 * np.sqrt(10))
     assert found.allocation.sum() == pytest.approx(found.risk, abs=1e-12)
     assert found.step > 0
-    assert "central differences" in found.note
+    assert "central differences" in " ".join(found.notes)
 
 
 def test_a_piecewise_linear_sample_gives_the_gaussian_derivative():
@@ -126,7 +126,7 @@ def test_the_allocation_can_kink_where_the_risk_does_not():
     found = sensitivity(
         sr.FirstInject(EXPONENTIAL.aggregation, EXPONENTIAL.acceptance, floor), TABLE, {"A": 1}
     )
-    assert "allocation has a kink" in found.note
+    assert "allocation has a kink" in " ".join(found.notes)
     assert_allclose(found.allocation, [1, 0, 0, 0], atol=1e-4)
     assert_allclose(found.left_allocation, [0, 1 / 3, 1 / 3, 1 / 3], atol=1e-4)
 
@@ -136,7 +136,7 @@ def test_breaking_a_tie_makes_the_allocation_jump():
     found = sensitivity(measure, [[4, 0], [0, 4]], [[1, 0], [0, 0]])
     assert_allclose(found.jump, [2, -2], atol=1e-9)
     assert_allclose([found.risk, *found.allocation], [1, 1, 0], atol=1e-9)
-    assert "breaks a tie" in found.note
+    assert "breaks a tie" in " ".join(found.notes)
 
 
 def test_a_shock_beyond_a_cap_has_an_infinite_marginal_risk():
@@ -144,7 +144,7 @@ def test_a_shock_beyond_a_cap_has_an_infinite_marginal_risk():
     found = sensitivity(capped, [[1, 2], [0, 0]], [0, 1])
     assert (found.risk, found.left_risk) == (np.inf, pytest.approx(1))
     assert found.allocation.isna().all()
-    assert "infeasible" in found.note
+    assert "infeasible" in " ".join(found.notes)
     with pytest.raises(sr.InputError, match="is too long"):
         sensitivity(capped, [[1, 2], [0, 0]], [0, 1], step=0.5)
 
@@ -153,7 +153,7 @@ def test_a_given_step_is_a_central_difference_that_admits_a_kink():
     found = sensitivity(WORST, [[1, 2], [1, 0]], [[3, 1], [-1, 5]], step=0.1)
     assert_allclose([found.risk, *found.allocation], [2, 1, 1], atol=1e-7)
     assert found.kink
-    assert "average over a kink" in found.note
+    assert "average over a kink" in " ".join(found.notes)
 
 
 def test_a_shock_is_aligned_by_label():

@@ -157,7 +157,8 @@ def test_with_a_cost_the_components_are_costs():
         (["D"], {}, "unknown label 'D'"),
         ("A", {}, "list of labels"),
         (X[:5], {}, "shape"),
-        (SCENARIOS.losses.iloc[1:], {}, "row labels"),
+        (SCENARIOS.losses.iloc[1:], {}, "has no value for 0"),
+        ({"A": 0.5, "B": X[:, 1]}, {}, "mixes fractions"),
         (["A"], {"rule": "shapley"}, "unknown"),
         (["A"], {"weights": "joint"}, "unknown"),
         (["A"], {"steepness": 1}, "steepness goes with"),
@@ -175,3 +176,9 @@ def test_weights_that_divide_by_zero_are_refused():
         attribute(risk.Entropic(1) <= 1, offsetting, "dual", weights="exposure")
     with pytest.raises(sr.InputError, match="2 has no losses"):
         subsystem(risk.Entropic(1) <= 1, offsetting, [[0, 0, 1], [0, 0, 2]])
+
+
+def test_a_part_may_list_labels_that_are_tuples():
+    columns = pd.MultiIndex.from_tuples([("bank", k) for k in range(X.shape[1])])
+    losses, tail = pd.DataFrame(X, columns=columns), sr.risk.ExpectedShortfall(0.5)
+    assert subsystem(tail, losses, list(columns[:2])) == subsystem(tail, X, [0, 1])

@@ -9,8 +9,9 @@ import pytest
 import sysrisk_cvx as sr
 from sysrisk_cvx import risk
 from sysrisk_cvx.aggregation import Exponential, Quadratic, Shortfall, Sum
-from sysrisk_cvx.attribution import NON_NEGATIVE, attribute, attribute_function, coalitions
+from sysrisk_cvx.attribution import attribute, attribute_function, coalitions
 from sysrisk_cvx.attribution.box import ConvexBox, LocalBox
+from sysrisk_cvx.attribution.options import NON_NEGATIVE
 from sysrisk_cvx.attribution.system import System
 from tests.attribution.cases import hedged, risk_function, shapley_by_orders, with_losses
 

@@ -9,7 +9,8 @@ from hypothesis.extra.numpy import arrays
 import sysrisk_cvx as sr
 from sysrisk_cvx import risk
 from sysrisk_cvx.aggregation import Quadratic, Shortfall, Sum
-from sysrisk_cvx.attribution import NON_NEGATIVE, attribute
+from sysrisk_cvx.attribution import attribute
+from sysrisk_cvx.attribution.options import NON_NEGATIVE
 
 TAIL, CRISIS = risk.ExpectedShortfall(0.6), risk.CrisisProbability(-2, 0.5)
 RULES = ("shapley", "aumann-shapley")

@@ -10,7 +10,8 @@ import pytest
 import sysrisk_cvx as sr
 from sysrisk_cvx import risk
 from sysrisk_cvx.aggregation import Exponential, Shortfall
-from sysrisk_cvx.attribution import RULES, attribute, attribute_function, coalitions, compare
+from sysrisk_cvx.attribution import attribute, attribute_function, coalitions, compare_rules
+from sysrisk_cvx.attribution.options import RULES
 from tests.attribution.cases import hedged, with_losses
 
 TAIL, SCENARIOS = risk.ExpectedShortfall(0.8), hedged(20, 3)
@@ -40,7 +41,7 @@ def test_a_coalition_without_a_risk_is_named():
     losses = {"A": [1, 2], "B": [-9, -9]}
     with pytest.raises(sr.InfeasibleError, match=r"participation {'A': 0\.0, 'B': 0\.0}"):
         attribute(measure, losses, "shapley")
-    table = compare(measure, losses)
+    table = compare_rules(measure, losses)
     assert list(table.results) == ["dual"]
     assert np.isnan(table.results["dual"].baseline)
     assert table.checks.no_undercut["dual"] is None
@@ -76,7 +77,7 @@ def test_growing_the_unit_with_the_better_euler_rorac_raises_the_systems():
 
 def test_the_table_checks_each_rule_against_all_coalitions():
     measure, scenarios = sr.FirstAggregate(sr.aggregation.Sum(), TAIL), hedged(20, 4)
-    table, risks = compare(measure, scenarios), coalitions(measure, scenarios)
+    table, risks = compare_rules(measure, scenarios), coalitions(measure, scenarios)
     assert len(table.results) == 10
     assert table.stand_alone.to_dict() == pytest.approx({k: risks[k] for k in "ABCD"})
     for name, allocation in table.allocations.items():
@@ -85,7 +86,7 @@ def test_the_table_checks_each_rule_against_all_coalitions():
             allocation, attribute(measure, scenarios, rule, method or None).allocation
         )
         excess = pd.Series({k: allocation[k.split("+")].sum() - r for k, r in risks[1:].items()})
-        row = table.to_frame().loc[name]
+        row = table.table.loc[name]
         assert row.full_allocation
         assert row.non_negative == (allocation.min() >= 0)
         assert row.no_undercut == (excess.max() < 1e-9)
@@ -97,15 +98,15 @@ def test_the_table_checks_each_rule_against_all_coalitions():
 
 
 def test_the_table_says_what_it_skipped_and_what_it_checked():
-    table = compare(risk.Entropic(0.5) <= 99, SCENARIOS)
+    table = compare_rules(risk.Entropic(0.5) <= 99, SCENARIOS)
     assert list(table.results) == ["dual", "aumann-shapley", "shapley"]
-    assert "homogeneous" in table.skipped["euler"]
-    assert "negative" in table.skipped["shapley/overall"]
+    assert "homogeneous" in table.failures["euler"]
+    assert "negative" in table.failures["shapley/overall"]
     assert "No euler" in repr(table)
     with pytest.raises(sr.InputError, match="homogeneous"):
-        compare(risk.Entropic(0.5), SCENARIOS, ["euler"])
+        compare_rules(risk.Entropic(0.5), SCENARIOS, ["euler"])
     scenarios = hedged(10, 26)
-    wide = compare(TAIL <= 1, scenarios, ["euler"])
+    wide = compare_rules(TAIL <= 1, scenarios, ["euler"])
     assert "each player" in wide.notes[0]
     assert wide.checks.no_undercut["euler"]
     assert wide.stand_alone["Z"] == pytest.approx(
@@ -115,12 +116,12 @@ def test_the_table_says_what_it_skipped_and_what_it_checked():
 
 def test_results_are_immutable_and_picklable():
     measure = sr.FirstAggregate(Shortfall(), risk.Distortion(lambda u: u**2))
-    table = pickle.loads(pickle.dumps(compare(measure, SCENARIOS, ["shapley"])))
+    table = pickle.loads(pickle.dumps(compare_rules(measure, SCENARIOS, ["shapley"])))
     result = table.results.pop("shapley")
     allocation, expected = result.allocation, result.allocation.tolist()
     allocation[:] = 0
     assert table.results["shapley"].allocation.tolist() == expected
-    assert result.to_frame().share.sum() == pytest.approx(1)
+    assert result.table.share.sum() == pytest.approx(1)
     assert result.rorac().units.index.tolist() == ["A", "B", "C"]
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.risk = 0

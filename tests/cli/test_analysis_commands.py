@@ -25,7 +25,7 @@ KEYS = {
     "frontier": ["points=3"],
     "sensitivity": ["shock=losses.csv"],
     "rorac": ["entropic_first_aggregate"],
-    "compare": ["entropic_first_aggregate"],
+    "compare-rules": ["entropic_first_aggregate"],
     "scenario-allocation": ["entropic_first_aggregate"],
     "subsystem": ["part=[A]", "entropic_first_aggregate"],
     "correlation-sum": ["capitals=[1,2]", "correlation=0.5"],

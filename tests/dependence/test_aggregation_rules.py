@@ -18,7 +18,7 @@ SIGMA = RHO * np.outer(SCALE, SCALE)
 def test_sums_by_hand():
     assert simple_sum({"a": 3, "b": 4}).risk == correlation_sum([3, 4], 1).risk == 7
     result = correlation_sum({"a": 3, "b": 4}, np.eye(2))
-    assert (result.risk, result.diversification) == (5, 2)
+    assert (result.risk, result.benefit) == (5, 2)
     assert result.allocation.to_dict() == pytest.approx({"a": 1.8, "b": 3.2})
     assert list(correlation_sum([2, 2], -1).allocation) == [0, 0]
 

@@ -107,7 +107,7 @@ def test_a_closed_group_is_infinite_only_with_a_net_loss():
     assert_allclose(Contagion(RING)(x), [0.4, 2, 0, np.inf])
     assert_allclose(Contagion(RING, 10)(x)[3], 2 * 0.999999 + 10e-6)
     with pytest.warns(sr.SysRiskWarning, match="0, 1, 2 owe only each other"):
-        summary = clear(Contagion(RING), x).summary()
+        summary = clear(Contagion(RING), x).table
     assert np.isinf(summary["mean_shortfall"]).all()
     with pytest.raises(sr.SysRiskError, match="bailout_cost"):
         sr.FirstAggregate(Contagion(RING), sr.risk.Expectation()).solve(x)
@@ -153,7 +153,7 @@ def test_defaults_are_told_apart_by_cause():
     clearing = clear(chain, losses)
     assert clearing.defaults.values.tolist() == [[0, 0], [0, 1], [1, 1], [1, 1]]
     assert clearing.contagious.values.tolist() == [[0, 0], [0, 0], [1, 0], [0, 0]]
-    assert_allclose(clearing.summary().loc["B"], [0.3, 0.2, 0.2 * 1 + 0.1 * 3])
+    assert_allclose(clearing.table.loc["B"], [0.3, 0.2, 0.2 * 1 + 0.1 * 3])
 
 
 def test_injections_come_in_any_form_and_are_aligned():
@@ -166,7 +166,11 @@ def test_injections_come_in_any_form_and_are_aligned():
         found = clear(network, scenarios, given).system_loss
         assert_allclose(found, network(scenarios.losses - [0, 1, 0, 0]))
     fund = sr.FirstAggregate(network, sr.risk.Expectation())
-    wrong = {"no value for 23": table[:-1], "shape": table.values[1:], "missing": table * np.nan}
+    wrong = {
+        "no value for 23": table[:-1],
+        "shape": table.values[1:],
+        "nan in row 0, column 'A'": table * np.nan,
+    }
     for message, given in (wrong | {"injects nothing": fund.solve(scenarios)}).items():
         with pytest.raises(sr.InputError, match=message):
             clear(network, scenarios, given)

@@ -112,7 +112,9 @@ def test_the_frontier_is_drawn_through_the_optimum(result):
 
 def test_rules_stand_side_by_side(result):
     measure, options = sr.risk.ExpectedShortfall(0.5), {"method": "sampling", "samples": 64}
-    comparison = sr.attribution.compare(measure, result.scenarios, ["euler", "shapley"], **options)
+    comparison = sr.attribution.compare_rules(
+        measure, result.scenarios, ["euler", "shapley"], **options
+    )
     ax = plot.attribution(comparison)
     assert legend(ax) == ["euler", "shapley"]
     assert widths(ax.containers[1]) == list(comparison.allocations.loc[names(ax), "shapley"])
@@ -170,7 +172,7 @@ def test_bad_input_is_named(result, aggregate):
     table = pd.DataFrame({"bound": [1], "risk": [2.0], "status": ["solved"]})
     for call, message in [
         (lambda: plot.allocation(table), "result must come from"),
-        (lambda: plot.allocation(result, {"A": 1}), "standalone has no value for 'B'"),
+        (lambda: plot.allocation(result, {"A": 1}), "stand_alone has no value for 'B'"),
         (lambda: plot.density(result, "E"), "unknown label 'E'"),
         (lambda: plot.injections(result, 0), "worst must be"),
         (lambda: plot.injections(aggregate([1, 2])), "no injections"),

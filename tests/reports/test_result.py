@@ -38,7 +38,7 @@ def test_budgets_and_binding_floors_are_printed(result):
 
 def test_shares_of_mixed_signs_are_left_out(aggregate):
     result = aggregate(pd.DataFrame({"A": [5.0], "B": [-2.0]}))
-    assert result.to_frame()["share"].isna().all()
+    assert result.table["share"].isna().all()
     assert "Share" not in repr(result)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
+import cvxpy as cp
 import numpy as np
 
 from sysrisk_cvx.checks import Array
@@ -43,6 +44,11 @@ class Solved(NamedTuple):
     program: Program
     form: StandardForm
     point: Point
+
+    @property
+    def splits(self) -> cp.Variable:
+        """The program's variable for the splits Y, centred and scaled by `frame`."""
+        return self.program._scaled["y"]
 
 
 def solve_inject(model: InjectModel, solver: str | None) -> tuple[Answer, Audit]:

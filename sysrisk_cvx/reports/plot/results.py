@@ -4,7 +4,6 @@ import contextlib
 import warnings
 from collections.abc import Hashable
 from itertools import pairwise
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -24,13 +23,13 @@ _FEW_SCENARIOS = 16
 _MOST_WORK = 60_000_000  # a few seconds: the search for each figure passes over the whole table
 
 
-def allocation(result: Result, standalone: Any = None, *, ax: Any = None) -> Any:
+def allocation(result: Result, stand_alone: Any = None, *, ax: Any = None) -> Any:
     """Plot each institution's allocation against its stand-alone risk, largest first.
 
     Parameters
     ----------
     result : Result
-    standalone : Series, dict, sequence, RiskMeasure or False, optional
+    stand_alone : Series, dict, sequence, RiskMeasure or False, optional
         The stand-alone risks; a risk measure to apply to each institution's own losses; or False
         for none. By default they come from `sr.analysis.diversification`; where that would take
         long or does not apply, they are expected shortfalls at 97.5%, and the legend says so.
@@ -38,18 +37,18 @@ def allocation(result: Result, standalone: Any = None, *, ax: Any = None) -> Any
     """
     require_result(result)
     table, name = result.allocation.to_frame(), "Stand-alone risk"
-    if standalone is None:
+    if stand_alone is None:
         name = "Stand-alone, with an equal share of the bound"
-        standalone = _default_standalone(result)
-    if isinstance(standalone, RiskMeasure):
+        stand_alone = _default_stand_alone(result)
+    if isinstance(stand_alone, RiskMeasure):
         if result.scenarios is None:
             raise InputError("The result has no losses. Pass scenarios= to load_result.")
-        name = f"Own losses under {canvas.text(standalone)}"
+        name = f"Own losses under {canvas.text(stand_alone)}"
         x, p = result.scenarios.losses, result.probabilities
-        standalone = [standalone(x.iloc[:, i], p) for i in range(x.shape[1])]
-    if standalone is not False:
-        given = labels.parameter(standalone, "standalone", infinite=True)
-        table["alone"] = labels.align(given, table.index, "standalone")
+        stand_alone = [stand_alone(x.iloc[:, i], p) for i in range(x.shape[1])]
+    if stand_alone is not False:
+        given = labels.parameter(stand_alone, "stand_alone", infinite=True)
+        table["alone"] = labels.align(given, table.index, "stand_alone")
     table = canvas.largest_first(table)
     title = "Allocation against stand-alone risk" if "alone" in table else "Allocation"
     ax, rows = canvas.rows(ax, title, table.index), np.arange(len(table))
@@ -120,8 +119,7 @@ def injections(result: Result, worst: int = 30, *, ax: Any = None) -> Any:
     ax : matplotlib Axes, optional
     """
     require_result(result)
-    if isinstance(worst, bool) or not isinstance(worst, Integral) or worst < 1:
-        raise InputError(f"worst must be a whole number above 0, not {checks.show(worst)}.")
+    worst = checks.count(worst, "worst")
     if (y := result.injections) is None:
         raise InputError("A first-aggregate result has no injections. Use plot.density.")
     order, ranking = _worst_first(result)
@@ -164,7 +162,7 @@ def injections(result: Result, worst: int = 30, *, ax: Any = None) -> Any:
     return ax
 
 
-def _default_standalone(result: Result) -> Any:
+def _default_stand_alone(result: Result) -> Any:
     """Return the measure's own stand-alone figures, unless they would take long or do not exist."""
     if result.scenarios is None:
         return False

@@ -157,7 +157,7 @@ def attribution(comparison: Any, *, ax: Any = None) -> Any:
 
     Parameters
     ----------
-    comparison : result of `sr.attribution.compare` or `attribute`, or a table
+    comparison : result of `sr.attribution.compare_rules` or `attribute`, or a table
         A table has a row an institution and a column a rule. Sampled figures get whiskers of two
         standard errors.
     ax : matplotlib Axes, optional
