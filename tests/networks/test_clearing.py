@@ -169,7 +169,7 @@ def test_injections_come_in_any_form_and_are_aligned():
     wrong = {
         "no value for 23": table[:-1],
         "shape": table.values[1:],
-        "nan in row 0, column 'A'": table * np.nan,
+        "is nan in": table * np.nan,
     }
     for message, given in (wrong | {"injects nothing": fund.solve(scenarios)}).items():
         with pytest.raises(sr.InputError, match=message):
