@@ -17,7 +17,7 @@ from scipy import stats
 
 import sysrisk_cvx as sr
 
-SCENARIOS = 256
+SCENARIOS = 10_000
 COPULA_DF = 6
 MARGIN_LEVEL = 0.99
 
@@ -61,13 +61,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--scenarios", type=int, default=SCENARIOS)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--members", type=int, default=8, help="how many of the largest to list")
     arguments = parser.parse_args()
 
     try:
-        table = shares(member_losses(arguments.folder, arguments.scenarios))
+        table = shares(member_losses(arguments.folder, arguments.scenarios, arguments.seed))
     except (OSError, sr.SysRiskError) as error:
         parser.error(str(error))
-    print(table.to_string(float_format="{:,.2f}".format))
-    print(f"\nDefault fund: {table['contribution'].sum():,.0f}")
-    print(f"This rests on {arguments.scenarios:,} scenarios; --scenarios draws more.")
+    table[["margin", "contribution"]] /= 1e6
+    print("Amounts in millions, and shares of their totals")
+    print(table.head(arguments.members).to_string(float_format="{:.2f}".format))
+    print(f"\nDefault fund of {len(table)} members: {table['contribution'].sum():,.1f} million")
     print(f"The two rules place {table['difference'].abs().sum() / 2:.1f}% of it differently.")
+    print(f"This rests on {arguments.scenarios:,} synthetic scenarios; --scenarios draws more.")

@@ -83,10 +83,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--scenarios", type=int, default=SCENARIOS)
+    parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
 
     banks = balance_sheets(arguments.folder)
-    scenarios = shocks(banks, arguments.scenarios)
+    scenarios = shocks(banks, arguments.scenarios, arguments.seed)
     acceptance = sr.risk.ExpectedShortfall(LEVEL) <= TOLERATED * banks["cet1"].sum()
     no_withdrawal = sr.allocation.Deterministic(lower=0)
     measure = sr.FirstInject(network(banks), acceptance, no_withdrawal)
@@ -117,3 +118,6 @@ if __name__ == "__main__":
         "Rescue fund after contagion": fund.solve(scenarios).risk,
     }
     print(f"\n{pd.Series(totals).to_string(float_format='{:,.0f}'.format)}")
+    before, after = (effect[f"default_probability_{when}"].sum() for when in ("before", "after"))
+    print(f"\nDefaults in a scenario: {before:.2f} without the capital, and {after:.2f} with it.")
+    print(f"Without it, {effect['by_contagion_before'].sum() / before:.1%} are by contagion.")

@@ -2,9 +2,9 @@
 
     python examples/us_financials.py DATA/us_financials
 
-The folder holds daily_losses.csv: a row a day from 2002 to 2019 and a column a firm, each entry
-minus the day's return times the firm's market value of mid-2007, in USD million. Every day is one
-equally likely scenario. The acceptance condition is an assumption of this study.
+The folder holds daily_losses.csv: a row a day from the end of 2001 to 2019 and a column a firm,
+each entry minus the day's return times the firm's market value of mid-2007, in USD million. Every
+day is one equally likely scenario. The acceptance condition is an assumption of this study.
 """
 
 import argparse
