@@ -8,6 +8,8 @@ import pickle
 from types import BuiltinFunctionType, FunctionType, SimpleNamespace
 from typing import Any
 
+import numpy as np
+
 from sysrisk_cvx import __version__, files
 from sysrisk_cvx.scenarios import Scenarios
 
@@ -51,12 +53,22 @@ class SavedPoints:
                     return saved["row"]
         return None
 
-    def put(self, key: str | None, row: Row) -> None:
-        """Save a row in one step, so that an interruption leaves no half of it."""
+    def put(self, key: str | None, point: dict[str, Any], row: Row) -> None:
+        """Save a row in one step, so that an interruption leaves no half of it.
+
+        The point's parameters go with it, since another release cannot find a row by its hash.
+        """
         if self._folder and key and row["status"] in _FINAL:
             record = {"format": FORMAT, "version": __version__, "check": _check(key, row)}
+            record |= {"point": {name: _plain(value) for name, value in point.items()}, "row": row}
             with files.atomic(self._folder / f"{key}.json") as draft:
-                draft.write_text(json.dumps(record | {"row": row}, indent=1), encoding="utf-8")
+                draft.write_text(json.dumps(record, indent=1), encoding="utf-8")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.integer | np.floating | np.bool_):
+        value = value.item()
+    return value if isinstance(value, str | int | float | None) else str(value)
 
 
 def _check(key: str, row: Row) -> str:

@@ -92,7 +92,7 @@ def sweep(
                 for future in done:
                     number, key = pending.pop(future)
                     rows[number] = _fetched(future)
-                    saved.put(key, rows[number])
+                    saved.put(key, points[number].shown, rows[number])
                     advance()
 
         try:

@@ -187,6 +187,14 @@ def test_an_interrupted_sweep_resumes(tmp_path, solves):
     pd.testing.assert_frame_equal(table, sweep(aggregate, grid, LOSSES), check_exact=True)
 
 
+def test_the_files_alone_give_the_table(tmp_path):
+    table = sweep(inject, GRID | {"bound": np.arange(-1, 2)}, LOSSES, out=tmp_path)
+    saved = [json.loads(path.read_text()) for path in tmp_path.glob("points/*.json")]
+    read = pd.DataFrame([file["point"] | file["row"] for file in saved])
+    read = read.sort_values(["allocation", "bound"], ignore_index=True)
+    pd.testing.assert_frame_equal(read, table, check_like=True, check_exact=True)
+
+
 @pytest.mark.parametrize(
     "changes",
     [
