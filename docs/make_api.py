@@ -55,18 +55,23 @@ def members(cls):
 
 
 def results(module):
-    """Return the classes that a module's functions and methods return, but that none exports."""
+    """Return the classes that a module's functions and methods return, but none exports.
+
+    A base class that describes some of their attributes comes with them.
+    """
     found, waiting = {}, list(exports(module).values())
     while waiting:
         item = waiting.pop(0)
         if inspect.isclass(item):
             waiting += members(item).values()
         elif inspect.isfunction(item):
-            cls = item.__annotations__.get("return")
-            ours = inspect.isclass(cls) and cls.__module__.startswith(f"{module.__name__}.")
-            if ours and module is not sr and not is_exported(cls) and cls not in found.values():
-                found[cls.__name__] = cls
-                waiting.append(cls)
+            for cls in getattr(item.__annotations__.get("return"), "__mro__", ())[::-1]:
+                ours = module is not sr and cls.__module__.startswith(f"{module.__name__}.")
+                described = "\nAttributes\n" in inspect.cleandoc(cls.__doc__ or "")
+                returned = cls is item.__annotations__["return"]
+                if ours and (returned or described) and not is_exported(cls):
+                    waiting += [] if cls.__name__ in found else [cls]
+                    found[cls.__name__] = cls
     return found
 
 
