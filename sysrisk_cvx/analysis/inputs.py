@@ -9,6 +9,8 @@ from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.result import Result
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.measures import Measure
+from sysrisk_cvx.quasiconvex.measure import refuse_family
+from sysrisk_cvx.risk import Acceptance, RiskMeasure
 from sysrisk_cvx.scenarios import ScenariosLike
 
 
@@ -26,8 +28,11 @@ class Solvable(Protocol):
 def require_measure(measure: Any, kind: type = Measure) -> None:
     """Refuse a first argument that is not a systemic risk measure of this kind."""
     if not isinstance(measure, kind) or isinstance(measure, type):
+        refuse_family(measure)
+        bare = isinstance(measure, RiskMeasure | Acceptance)
         raise InputError(
             f"measure must be an sr.FirstInject or sr.FirstAggregate, not {checks.show(measure)}."
+            + bare * " For the plain total, write sr.FirstAggregate(sr.aggregation.Sum(), measure)."
         )
 
 

@@ -234,10 +234,3 @@ def _lists_labels(part: Any, institutions: pd.Index) -> bool:
     if np.asarray(part, dtype=object).ndim < 2:
         return True
     return all(isinstance(row, tuple) and row in institutions for row in part)
-
-
-def _lists_labels(part: Any, institutions: pd.Index) -> bool:
-    """Tell a list of labels from the rows of a table, which tuple labels look like."""
-    if np.asarray(part, dtype=object).ndim < 2:
-        return True
-    return all(isinstance(row, tuple) and row in institutions for row in part)

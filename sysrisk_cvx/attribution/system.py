@@ -20,6 +20,7 @@ from sysrisk_cvx.engines.model import InjectModel
 from sysrisk_cvx.engines.result import Result
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.measures import FirstAggregate, Measure
+from sysrisk_cvx.quasiconvex.measure import refuse_family
 from sysrisk_cvx.risk import Acceptance, RiskMeasure
 from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
 
@@ -42,6 +43,7 @@ class System:
         if isinstance(measure, RiskMeasure | Acceptance):
             measure = FirstAggregate(Sum(), measure)
         if not isinstance(measure, Measure):
+            refuse_family(measure)
             raise InputError(
                 "measure must be a FirstAggregate, a FirstInject or a risk measure from sr.risk, "
                 f"not {checks.show(measure)}. Any other function of the participation goes to "

@@ -9,7 +9,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from sysrisk_cvx.engines.result import figures, printable, summary
+from sysrisk_cvx.engines.result import summary
+from sysrisk_cvx.text import figures, printable
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -3,17 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 
 from sysrisk_cvx import checks
-from sysrisk_cvx.checks import Indices
+from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.dependence import formulas
 from sysrisk_cvx.dependence.grids import Arrangement, Grid
-from sysrisk_cvx.dependence.margins import Atoms, as_margins
+from sysrisk_cvx.dependence.margins import Atoms, Margin, as_margins
 from sysrisk_cvx.distributions import inputs
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.progress import progress
@@ -132,6 +132,22 @@ def es_bounds(
     return search.bounds(comonotone, known)
 
 
+class _Case(NamedTuple):
+    """One side of one measure: its closed form, its search, and the table of what that found."""
+
+    formula: Callable[[list[Margin], float], float | None]
+    search: Callable[[Grid, int], Arrangement]
+    table: Callable[[Grid, Indices], tuple[Array, Array | None]]
+
+
+#: The worst ES needs no search, since it is the comonotone one.
+_CASES = {
+    ("var", "best"): _Case(formulas.best_var, Grid.best_var, Grid.best_var_table),
+    ("var", "worst"): _Case(formulas.worst_var, Grid.worst_var, Grid.worst_var_table),
+    ("es", "best"): _Case(formulas.best_es, Grid.best_es, Grid.best_es_table),
+}
+
+
 class _Search:
     """The checked arguments of a call, and the arrangements found for it so far."""
 
@@ -185,13 +201,13 @@ class _Search:
         else:
             if side not in self.cells:
                 self._rearranged(side)
-            losses, p = getattr(grid, f"{side}_{self.measure}_table")(self.cells[side])
+            losses, p = _CASES[self.measure, side].table(grid, self.cells[side])
         return Scenarios(pd.DataFrame(losses, columns=self.labels, copy=False), p)
 
     def _closed_form(self, side: str) -> float | None:
         if self.method not in ("auto", "closed-form"):
             return None
-        value = getattr(formulas, f"{side}_{self.measure}")(self.grid.margins, self.grid.level)
+        value = _CASES[self.measure, side].formula(self.grid.margins, self.grid.level)
         if value is None and self.method == "closed-form":
             raise InputError(
                 f"The {side} bound has a closed form only for two margins, or for equal margins "
@@ -200,7 +216,7 @@ class _Search:
         return value
 
     def _rearranged(self, side: str) -> Range:
-        search: Callable[[int], Arrangement] = getattr(self.grid, f"{side}_{self.measure}")
+        search = partial(_CASES[self.measure, side].search, self.grid)
         count = len(self.labels)
         most = min(_MOST_ENTRIES // count, _MOST_POINTS)
         fixed = self.method in ("rearrangement", "block")

@@ -2,12 +2,9 @@
 
 import copy
 import html
-import math
 import pickle
-import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import FrozenInstanceError
-from datetime import datetime
 from functools import partial
 from typing import Any, NoReturn
 
@@ -20,8 +17,8 @@ from sysrisk_cvx.engines.certificate import Certificate
 from sysrisk_cvx.engines.provenance import inputs, versions
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.scenarios import Scenarios
+from sysrisk_cvx.text import figures, printable
 
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 _MOST_ROWS = 100
 
 
@@ -67,6 +64,7 @@ class Result:
         shadow_prices: dict[str, float],
         tables: dict[str, Callable[[], Array]],
         budgets: pd.Series | None = None,
+        provenance: dict[str, Any] | None = None,
     ) -> None:
         series = {
             "allocation": pd.Series(allocation, index=scenarios.institutions),
@@ -81,7 +79,7 @@ class Result:
             if isinstance(scenarios, Scenarios) and scenarios.in_memory
             else None,
             _index=scenarios.index,
-            _provenance={},
+            _provenance=dict(provenance or {}),
             _series={name: (values + 0.0).rename(name) for name, values in series.items()},
             _tables=dict(tables),
         )
@@ -131,6 +129,11 @@ class Result:
         if "probabilities" not in self._tables:
             raise InputError("The scenarios of this result are not in memory. Read their source.")
         return pd.Series(self._array("probabilities"), self._index, name="probability", copy=False)
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the scenarios; their positions in a result saved without its tables."""
+        return self._index.view()
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -268,21 +271,3 @@ def summary(result: Result, most: int | None = None) -> dict[str, list[list[str]
             rows = [*rows[: most + 1], gap, rows[-1]]
         tables[name] = rows
     return tables
-
-
-def figures(values: Iterable[float]) -> list[str]:
-    """Return numbers with the same decimals, enough for the largest to show six digits."""
-    numbers = list(values)
-    largest = max((abs(number) for number in numbers if math.isfinite(number)), default=0)
-    if largest and not 1e-4 <= largest < 1e15:
-        return [f"{number:.5e}" for number in numbers]
-    decimals = max(2, 5 - math.floor(math.log10(largest or 1)))
-    return [f"{number:z,.{decimals}f}" for number in numbers]
-
-
-def printable(label: Any) -> str:
-    """Return a label as one line, with the characters that would steer a display spelt out."""
-    if isinstance(label, tuple):
-        return ", ".join(map(printable, label))
-    text = str(label).removesuffix(" 00:00:00") if isinstance(label, datetime) else str(label)
-    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)

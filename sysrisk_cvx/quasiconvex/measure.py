@@ -171,5 +171,14 @@ class QuasiConvex(Block):
         )
 
 
+def refuse_family(measure: Any) -> None:
+    """Say what to do with a `QuasiConvex` where one fixed standard is needed."""
+    if isinstance(measure, QuasiConvex):
+        raise InputError(
+            "measure must be a FirstInject or a FirstAggregate here, and a QuasiConvex is a family "
+            "of those. The one that applies at the solution is measure.at(result.risk)."
+        )
+
+
 def _table(result: Result, name: str, factor: float) -> Array:
     return factor * getattr(result, name).to_numpy()

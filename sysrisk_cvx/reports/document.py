@@ -15,9 +15,10 @@ import pandas as pd
 from sysrisk_cvx import checks
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.certificate import Certificate
-from sysrisk_cvx.engines.result import Result, printable, refuse
+from sysrisk_cvx.engines.result import Result, refuse
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.reports.label_codec import decode_index, encode_index
+from sysrisk_cvx.text import printable
 
 FORMAT, VERSION = "sysrisk-result", 1
 TABLES = ("probabilities", "densities", "injections", "budget_densities")
@@ -43,7 +44,7 @@ def scenario_tables(result: Result) -> dict[str, Any]:
 
 def cells(result: Result) -> int:
     """Return the size of one scenario table, without computing it."""
-    return len(result._index) * len(result.allocation)
+    return len(result.index) * len(result.allocation)
 
 
 def to_document(result: Result, tables: dict[str, Array]) -> dict[str, Any]:
@@ -52,7 +53,7 @@ def to_document(result: Result, tables: dict[str, Array]) -> dict[str, Any]:
     labels = {"institutions": _keyed(result.allocation.index)}
     labels |= {} if budgets is None else {"groups": _keyed(budgets.index)}
     labels |= {"limits": _keyed(result.shadow_prices.index)}
-    labels |= {"scenarios": encode_index(result._index)} if tables else {}
+    labels |= {"scenarios": encode_index(result.index)} if tables else {}
     document = {
         "format": FORMAT,
         "format_version": VERSION,
@@ -107,7 +108,7 @@ def from_document(document: dict[str, Any], tables: dict[str, Array]) -> Result:
             sources[name] = partial(np.asarray, tables[name].reshape(len(index), *width))
     proof = document["certificate"]
     outline: Any = SimpleNamespace(institutions=allocation.index, index=index)
-    result = Result(
+    return Result(
         outline,
         None,
         risk=float(document["risk"]),
@@ -119,9 +120,8 @@ def from_document(document: dict[str, Any], tables: dict[str, Array]) -> Result:
         shadow_prices=_series(document["shadow_prices"], labels["limits"]).to_dict(),
         tables=sources,
         budgets=budgets,
+        provenance={key: document[key] for key in _PROVENANCE},
     )
-    result._provenance.update({key: document[key] for key in _PROVENANCE})
-    return result
 
 
 def number(value: float) -> float | str:

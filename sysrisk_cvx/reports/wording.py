@@ -10,9 +10,9 @@ from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation import AllocationSet
 from sysrisk_cvx.block import Block
 from sysrisk_cvx.engines.provenance import describe
-from sysrisk_cvx.engines.result import printable
 from sysrisk_cvx.loss import LossFunction
 from sysrisk_cvx.risk import RiskMeasure
+from sysrisk_cvx.text import printable
 
 _ROLES: dict[type, str] = {
     Aggregation: "Aggregation",

@@ -149,3 +149,10 @@ def test_a_condition_on_others_does_not_disturb_the_frontier():
 def test_a_bad_frontier_is_refused(measure, arguments, message):
     with pytest.raises(sr.InputError, match=message):
         frontier(measure, TABLE, **arguments)
+
+
+def test_a_result_stands_for_its_injections():
+    pool = sr.FirstInject(agg.Shortfall(), risk.WorstCase(), allocation.ScenarioDependent())
+    result = pool.solve(X)
+    assert check_allocation(pool, X, result)
+    assert not check_allocation(pool, X, result.allocation)

@@ -31,3 +31,12 @@ def test_a_quasi_convex_measure_has_marginals():
     found = analysis.sensitivity(measure, X, np.ones((2, 2)))
     assert found.risk == pytest.approx(1, abs=1e-4)
     assert not found.kink
+
+
+@pytest.mark.parametrize("function", [analysis.diversification, sr.attribution.attribute])
+def test_a_family_is_refused_with_the_way_to_its_member(function):
+    fund = sr.FirstAggregate(agg.Sum(), risk.Expectation())
+    family = sr.QuasiConvex(fund, {"capital": [0, 10], "bound": [0, 10]})
+    with pytest.raises(sr.InputError, match=r"measure\.at\(result\.risk\)"):
+        function(family, X)
+    assert function(family.at(1.5), X).risk == pytest.approx(1.5)

@@ -187,3 +187,8 @@ def test_other_bad_arguments_are_named():
         sensitivity(risk.Expectation(), TABLE, SHOCK)
     with pytest.raises(sr.InputError, match="step must be at least 0"):
         sensitivity(EXPONENTIAL, TABLE, SHOCK, step=-1)
+
+
+def test_a_series_may_leave_institutions_out_like_a_dict():
+    found = sensitivity(EXPONENTIAL, TABLE, pd.Series({"B": 2.0}))
+    assert_allclose(found.allocation, [0, 2, 0, 0], atol=1e-6)
