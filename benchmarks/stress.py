@@ -107,15 +107,17 @@ def faults(found):
     """Return what is wrong: a false verdict, or an error beyond its tolerance."""
     verdicts = [found["verdict"], found.get("other verdict", found["expected"])]
     honest = (found["expected"], "refused", "out of time", "fell back")
-    return [verdict for verdict in verdicts if not verdict.startswith(honest)] + [
-        f"{name} {error:.0e}"
-        for name, error in found["errors"].items()
-        if not error <= judge.TOLERANCES[name]
-    ]
+    false = [verdict for verdict in verdicts if not verdict.startswith(honest)]
+    return false + beyond(found, judge.TOLERANCES)
+
+
+def beyond(found, tolerances):
+    errors = {name: found["errors"].get(name, 0) for name in tolerances}
+    return [f"{name} {e:.0e}" for name, e in errors.items() if not e <= tolerances[name]]
 
 
 def remarks(found):
-    notes = [f"WRONG ({fault})" for fault in faults(found)]
+    notes = [f"WRONG ({fault})" for fault in faults(found)] + beyond(found, judge.TIES)
     if found["verdict"] != found["expected"]:
         notes.append(f"{found['expected']}, but {found['verdict'][:160]}")
     if found["by default"] and found.get("engine") == "conic":
@@ -156,11 +158,13 @@ def summarise(records):
         dict(Counter(f["verdict"].split(":")[0] for f in feasible if not as_expected(f))),
     )
 
-    print(f"\n{'Error':22}{'answers':>8}{'median':>9}{'99%':>9}{'largest':>9}{'allowed':>9}")
-    for name, allowed in judge.TOLERANCES.items():
+    print(
+        f"\n{'Error':22}{'answers':>8}{'median':>9}{'99%':>9}{'largest':>9}{'allowed':>9}{'beyond':>8}"
+    )
+    for name, allowed in (judge.TOLERANCES | judge.TIES).items():
         if errors := [found["errors"][name] for found in records if name in found["errors"]]:
             figures = "".join(f"{e:9.0e}" for e in (*np.quantile(errors, [0.5, 0.99, 1]), allowed))
-            print(f"{name:22}{len(errors):8}{figures}")
+            print(f"{name:22}{len(errors):8}{figures}{sum(e > allowed for e in errors):8}")
     seconds = np.quantile([found["seconds"] for found in records], [0.5, 0.99])
     print("\nCPU seconds of a solve: median {:.2f}, 99% {:.1f}".format(*seconds))
     solved = sum(map(as_expected, feasible))

@@ -17,8 +17,9 @@ TOLERANCES = {
     "accounts": 1e-6,
     "subgradient": 1e-6,
     "engines: risk": 1e-6,
-    "engines: allocation": 1e-5,
 }
+#: Beyond this, two optimal answers have broken a tie differently.
+TIES = {"engines: allocation": 1e-5, "engines: densities": 1e-5}
 
 
 def size(problem, result):
@@ -52,6 +53,7 @@ def differences(problem, result, other):
     return {
         "engines: risk": abs(result.risk - other.risk) / money,
         "engines: allocation": (result.allocation - other.allocation).abs().max() / money,
+        "engines: densities": np.max(problem.p @ np.abs(result.densities - other.densities)),
     }
 
 

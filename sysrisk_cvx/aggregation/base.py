@@ -123,6 +123,11 @@ class Aggregation(Block, ABC):
         """The largest α for which Λ grows like exp(αx); 0 if it grows more slowly."""
         return 0.0
 
+    @property
+    def growth_rates(self) -> Array | float:
+        """The `growth_rate` in each institution's loss, if they differ."""
+        return self.growth_rate
+
     def symmetric(self, members: Indices) -> bool:
         """Return whether Λ stays the same when these institutions swap their losses."""
         return len(members) == 1

@@ -42,6 +42,10 @@ class Exponential(Aggregation):
     def growth_rate(self) -> float:
         return float(np.max(self.alpha))
 
+    @property
+    def growth_rates(self) -> Array:
+        return self.alpha
+
     def value(self, x: Array) -> Array:
         return np.exp(x * self.alpha) @ self.weights
 

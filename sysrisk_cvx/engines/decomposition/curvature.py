@@ -66,7 +66,8 @@ def curvature(oracle: Oracle, point: Array, mass: Array, steepness: Array, wide:
         slopes = np.zeros((len(rows), space.size))
         np.put_along_axis(slopes, space.columns(rows), here.nu, axis=1)
         for j, step in enumerate(steps):
-            more, less = (risk.density(here.system + s * slopes[:, j], p) for s in (step, -step))
+            ends = (step, -step) if wide else (3 * step, step)  # beside a kink, not across it
+            more, less = (risk.density(here.system + s * slopes[:, j], p) for s in ends)
             matrix[:, j] += pressure * (p * (more - less)) @ slopes / (2 * step)
     return Curvature(_convex_part(matrix, np.sqrt(space.spreads)), complete)
 

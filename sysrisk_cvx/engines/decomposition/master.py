@@ -228,12 +228,16 @@ def _add_bundle(added: _Rows, bundle: Bundle, limits: Limits) -> Places:
             edges.append(used[:0])
             continue
         level, above = added.variables(1), added.variables(len(used))
-        added.put(bound, level, held.sum() * typical)
-        added.put(bound, above, caps[used] * typical)
+        # Under an exponential the rows of one tail differ by many orders, so each has its unit.
+        own = np.append(np.maximum(first[members] @ spreads, typical), typical)
+        unit = own[np.argmin(np.where(held > 0, heights, np.inf))]
+        own = np.maximum(own[used], unit)
+        added.put(bound, level, held.sum() * unit)
+        added.put(bound, above, caps[used] * own)
         added.put(added.rows(np.zeros(len(used))), above, -1.0)
         rows = added.rows(-heights[used])
-        added.put(rows, level, -typical)
-        added.put(rows, above, -typical)
+        added.put(rows, level, -unit)
+        added.put(rows, above, -own)
         edges.append(rows[: len(members)])
         added.put(edges[-1][:, None], columns[members], -first[members] * spreads)
         added.put(edges[-1], lifts[members], units[members])

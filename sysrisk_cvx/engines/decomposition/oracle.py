@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from sysrisk_cvx.checks import Array, Indices, Mask
 from sysrisk_cvx.engines.decomposition.recourse import Recourse, Response
-from sysrisk_cvx.engines.decomposition.space import NUDGE, Coordinates, sample_rows
+from sysrisk_cvx.engines.decomposition.space import Coordinates, sample_rows
 from sysrisk_cvx.engines.model import Model
 
 _MARGIN = 0.15  # spreads below the point, down to which a screen holds
 _WORTH_SCREENING = 200_000  # entries
+_FAINT = 1e-100
 
 
 class View(NamedTuple):
@@ -31,6 +33,7 @@ class Survey(NamedTuple):
         For each view, Σ mass · ν by coordinate, and Σ mass · ξ · X.
     steepness
         For each row, how much its system loss falls if every amount rises by its spread.
+        It is 0 only where ξ is.
     """
 
     system: Array
@@ -62,17 +65,24 @@ class Oracle:
     model: Model
     space: Coordinates
     recourse: Recourse
+    least_noise: float = 0.0
     screen: Screen | None = None
 
-    @property
+    @cached_property
     def bend(self) -> float:
         """How many times Λ can grow by the factor e over a spread; at least 1."""
-        return max(1.0, self.model.aggregation.growth_rate * self.space.spreads.max())
+        space, groups = self.space, self.recourse.layout.groups
+        rates = np.broadcast_to(
+            self.model.aggregation.growth_rates, len(self.recourse.layout.lower)
+        )
+        if space.pooled:  # the least averse member takes most of a change
+            rates = np.array([rates[group].min() for group in groups])
+        return max(1.0, float(np.max(rates * space.spreads[: space.width])))
 
     @property
     def noise(self) -> float:
         """The error of a system loss, relative to how much it moves with a spread."""
-        return 1e-13 if self.recourse.vectorised else 1e-10
+        return max(self.least_noise, 1e-13 if self.recourse.vectorised else 1e-10)
 
     def screened(self, point: Array) -> "Oracle":
         """Return an oracle that skips the rows which are safe near this point, if most are."""
@@ -139,12 +149,17 @@ class Oracle:
     def survey(self, point: Array, masses: Sequence[Array]) -> Survey:
         """Return the slopes under each of the `masses`."""
         recourse, space, nudged = self.recourse, self.space, self.space.nudged(point)
+        nudge = nudged - point  # none at a cap
+        capped = space.pooled and np.isfinite(recourse.layout.upper).any()
 
         def block(x: Array, rows: slice | Indices) -> tuple[Array, Array, Array]:
             weights = np.array([mass[rows] for mass in masses])
             system, xi, nu = recourse.respond(x, space.amounts(nudged, rows))
             steepness = nu @ space.spreads[: space.width]
-            by_row = np.array([system + NUDGE * steepness, steepness])
+            if capped:  # a member at its cap keeps a slope that no budget can use
+                steepness = np.maximum(steepness, _FAINT * xi.any(axis=1))
+            undone = nu @ nudge if space.count == 1 else (nu * space.amounts(nudge, rows)).sum(1)
+            by_row = np.array([system + undone, steepness])
             return by_row, space.totals(weights, nu, rows), weights @ np.einsum("si,si->s", xi, x)
 
         counted, system = self.awake(np.any([mass != 0 for mass in masses], axis=0), [point])

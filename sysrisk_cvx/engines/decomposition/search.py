@@ -26,6 +26,7 @@ NARROW = 1e-7
 STATIONARY = 1e-9
 _LEAST_ZOOM = 1e-4  # beyond it, rounding would be magnified into the master's tolerances
 _MOST_ROUNDS = 400
+_MOST_DAMPING = 1e4
 _LEAST_DAMPING = 1e-4  # for steps of up to a spread
 
 
@@ -82,8 +83,12 @@ class Search:
         """Move the centre until it is provably optimal, with a model built at this radius."""
         self.oracles = [oracle.screened(self.centre) for oracle in self.oracles]
         self.rebuild(radius, solution)
-        most, tolerance = self.core_size, STATIONARY
+        most, stalls = self.core_size, 0
+        tolerance = max(STATIONARY, 100 * self.oracles[0].least_noise)
         for _ in range(_MOST_ROUNDS):
+            stalls += self.damping >= _MOST_DAMPING
+            if stalls > 3 or not self.space.suits(self.centre):
+                break
             self._refresh_curvature()
             solution = self._refined_step()
             if self.doubt(solution) < 1e3 * tolerance:
@@ -104,7 +109,10 @@ class Search:
             if not self.is_better(trial, visits):
                 most *= 2
                 learnt = self.explore(trial, visits, most)
-                self.damping = min(max(self.damping * (2 if learnt else 10), 1e-3), 1e4)
+                self.damping = min(max(self.damping * (2 if learnt else 10), 1e-3), _MOST_DAMPING)
+                blurred = self.radius > max(1e4 * self.space.length(move), _LEAST_ZOOM)
+                if blurred and not learnt:
+                    self.rebuild(max(1e-3 * self.radius, NARROW), solution)  # to magnify the step
                 continue
             bent, damped = move @ self.smooth @ move, self.damping * move @ self.metric @ move
             error = self.pressures @ self._excesses(visits, signed=True) - bent / 2
@@ -113,7 +121,7 @@ class Search:
                     self.damping / 10, _LEAST_DAMPING / max(1, 1e3 * self.space.length(move))
                 )
             self.move_to(solution, visits, np.clip(4 * self.space.length(move), NARROW, self.reach))
-        raise NumericalError(f"no proof of optimality after {_MOST_ROUNDS} rounds")
+        raise NumericalError("the search found no proof of optimality")
 
     def move_to(self, solution: Solution, visits: Sequence[Visit], radius: float) -> None:
         """Make a solution's point the centre."""

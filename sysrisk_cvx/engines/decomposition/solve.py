@@ -25,6 +25,9 @@ from sysrisk_cvx.scenarios import Scenarios
 
 _MOST_COORDINATES = 600
 _COARSE_ROWS = 20_000
+#: For each new search after a failure: the least spread as a share of the largest, and the least
+#: error that passes for rounding. The certificate is as strict as ever.
+_RESTARTS = ((0.0, 0.0), (0.0, 1e-11), (1e-3, 1e-10), (1.0, 1e-9))
 
 
 def obstacle(model: InjectModel) -> str | None:
@@ -71,40 +74,56 @@ def solve_inject(model: InjectModel) -> tuple[Answer, Audit]:
 
 def _solve(model: InjectModel) -> tuple[Answer, Audit]:
     with progress("Solving") as advance:
-        search = _approached(model, advance)
-        origin = search.limits.budgets(search.centre) / model.layout.sizes
-        diagnosis.require_curvature(model, origin[model.layout.group_of], search.space.unit)
-        solution = search.converge(search.reach)
-        solution = settle_amounts(model, search, solution)
-        if search.radius > NARROW or search.doubt(solution) > 1e-8:
-            solution = search.converge(NARROW, solution)
-        answer = read_answer(model, settle_multipliers(model, search, solution))
-        if not is_vectorised(model):  # too costly to compute again for each table
-            tables = Rows(*map(np.vstack, zip(*model.scan(answer.rows), strict=True)))
-            answer = replace(answer, rows=lambda x, rows: Rows(*(table[rows] for table in tables)))
-        checked = audit(model, answer)
+        search = _started(model, Coordinates(model), advance)
+        for least, noise in _RESTARTS:
+            with suppress(NumericalError, np.linalg.LinAlgError):
+                return _finished(model, search)
+            # A search that is stuck has usually outgrown its scales, its origin or its metric.
+            space = search.space.fitted(search.centre, least)
+            search = _started(model, space, advance, search.centre, noise)
+        return _finished(model, search)
+
+
+def _finished(model: InjectModel, search: Search) -> tuple[Answer, Audit]:
+    approach(search)
+    origin = search.limits.budgets(search.centre) / model.layout.sizes
+    diagnosis.require_curvature(model, origin[model.layout.group_of], search.space.unit)
+    solution = search.converge(search.reach)
+    solution = settle_amounts(model, search, solution)
+    if search.radius > NARROW or search.doubt(solution) > 1e-8:
+        solution = search.converge(NARROW, solution)
+    answer = read_answer(model, settle_multipliers(model, search, solution))
+    if not is_vectorised(model):  # too costly to compute again for each table
+        tables = Rows(*map(np.vstack, zip(*model.scan(answer.rows), strict=True)))
+        answer = replace(answer, rows=lambda x, rows: Rows(*(table[rows] for table in tables)))
+    checked = audit(model, answer)
     require_passed(checked.certificate)
     return answer, checked
 
 
-def _approached(model: InjectModel, advance: Advance) -> Search:
-    space = Coordinates(model)
+def _started(
+    model: InjectModel,
+    space: Coordinates,
+    advance: Advance,
+    start: Array | None = None,
+    noise: float = 0.0,
+) -> Search:
+    """Return a search from a point that is about acceptable: `start`, if that will do."""
     oracles = [
-        Oracle(c, space, Recourse.of(c.aggregation, model.layout, space.unit))
+        Oracle(c, space, Recourse.of(c.aggregation, model.layout, space.unit), noise)
         for c in model.conditions
     ]
-    start = starts.exact_start(model, oracles)
+    if start is None:
+        start = starts.exact_start(model, oracles)
     if start is None:
         start = _coarse_start(model, space, advance)
-    search = None
     if start is not None:
         with suppress(NumericalError):
             search = Search(oracles, Limits(model, space, start), advance)
-    if search is None or not search.acceptable(search.visits, 2):
-        start = starts.acceptable_start(model, oracles, space.means if start is None else start)
-        search = Search(oracles, Limits(model, space, start), advance)
-    approach(search)
-    return search
+            if search.acceptable(search.visits, 2):
+                return search
+    start = starts.acceptable_start(model, oracles, space.means if start is None else start)
+    return Search(oracles, Limits(model, space, start), advance)
 
 
 def _coarse_start(model: InjectModel, space: Coordinates, advance: Advance) -> Array | None:
@@ -123,5 +142,7 @@ def _coarse_start(model: InjectModel, space: Coordinates, advance: Advance) -> A
     conditions = tuple(replace(condition, scenarios=sample) for condition in model.conditions)
     layout = replace(layout, states=None if layout.states is None else layout.states[rows])
     with suppress(SysRiskError):  # the sample's troubles need not be the table's
-        return _approached(InjectModel(sample, conditions, layout), advance).centre
+        coarse = InjectModel(sample, conditions, layout)
+        approach(search := _started(coarse, Coordinates(coarse), advance))
+        return search.centre
     return None

@@ -1,6 +1,8 @@
 """The amounts that are fixed today, which are all that the master program decides."""
 
+from copy import copy
 from dataclasses import replace
+from typing import Self
 
 import cvxpy as cp
 import numpy as np
@@ -44,10 +46,26 @@ class Coordinates:
         totals = x @ layout.membership if self.pooled else x
         self.width, self.size = totals.shape[1], self.count * totals.shape[1]
         self.unit = float(_spreads(x, p).mean())
-        self.spreads = np.tile(_spreads(totals, p), self.count)
+        self._own = _spreads(totals, p)
+        self.spreads = np.tile(self._own, self.count)
         self.means = model.state_losses.ravel() if self.count > 1 else p @ totals
         limits = layout.budget_range if self.pooled else (layout.lower, layout.upper)
         self.lower, self.upper = (np.tile(limit, self.count) for limit in limits)
+
+    def fitted(self, point: Array, least: float = 0.0) -> Self:
+        """Return a copy with wider spreads where a small institution is far from its losses.
+
+        No spread ends below the share `least` of the largest, or above the largest.
+        """
+        distance = np.abs(point - self.means).reshape(self.count, -1).max(axis=0)
+        wanted = np.clip(distance / 3, least * self._own.max(), self._own.max())
+        fitted = copy(self)
+        fitted.spreads = np.tile(np.maximum(self._own, wanted), self.count)
+        return fitted
+
+    def suits(self, point: Array) -> bool:
+        """Return whether the spreads are still of the size of the moves around a point."""
+        return bool(np.all(self.fitted(point).spreads < 100 * self.spreads))
 
     def amounts(self, point: Array, rows: slice | Indices) -> Array:
         """Return what these scenarios receive, by row or for all of them."""

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from sysrisk_cvx.aggregation.base import Hinges
+from sysrisk_cvx.allocation.split import water_fill
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.decomposition.oracle import Oracle
 from sysrisk_cvx.engines.model import InjectModel
@@ -47,7 +48,15 @@ def acceptable_start(model: InjectModel, oracles: Sequence[Oracle], base: Array)
         if space.count == 1:
             return moved
         budgets = model.state_weights @ moved.reshape(space.count, -1) @ layout.membership
-        return model.nearest_splits(budgets).ravel()
+        if all(map(model.symmetric, layout.groups)):
+            return model.nearest_splits(budgets).ravel()
+        splits = moved.reshape(space.count, -1)  # a small member gets a small share of the rest
+        for budget, group in zip(budgets, layout.groups, strict=True):
+            limits = layout.lower[group], layout.upper[group]
+            splits[:, group] = water_fill(splits[:, group], budget, *limits, space.spreads[group])[
+                0
+            ]
+        return splits.ravel()
 
     known: dict[float, float] = {}
 
