@@ -9,6 +9,8 @@ from sysrisk_cvx.engines.decomposition.oracle import Oracle
 from sysrisk_cvx.engines.decomposition.space import sample_rows
 from sysrisk_cvx.errors import NumericalError
 
+_JUMP = 1e-2  # a density that moves this much in one short step has crossed a kink
+
 
 class Curvature(NamedTuple):
     """A matrix of second derivatives, and whether every scenario went into it."""
@@ -66,9 +68,9 @@ def curvature(oracle: Oracle, point: Array, mass: Array, steepness: Array, wide:
         slopes = np.zeros((len(rows), space.size))
         np.put_along_axis(slopes, space.columns(rows), here.nu, axis=1)
         for j, step in enumerate(steps):
-            ends = (step, -step) if wide else (3 * step, step)  # beside a kink, not across it
-            more, less = (risk.density(here.system + s * slopes[:, j], p) for s in ends)
-            matrix[:, j] += pressure * (p * (more - less)) @ slopes / (2 * step)
+            more, less = (risk.density(here.system + s * slopes[:, j], p) for s in (step, -step))
+            if wide or p @ np.abs(more - less) < _JUMP:
+                matrix[:, j] += pressure * (p * (more - less)) @ slopes / (2 * step)
     return Curvature(_convex_part(matrix, np.sqrt(space.spreads)), complete)
 
 

@@ -88,10 +88,11 @@ def _finished(model: InjectModel, search: Search) -> tuple[Answer, Audit]:
     approach(search)
     origin = search.limits.budgets(search.centre) / model.layout.sizes
     diagnosis.require_curvature(model, origin[model.layout.group_of], search.space.unit)
-    solution = search.converge(search.reach)
-    solution = settle_amounts(model, search, solution)
+    solution = settle_amounts(model, search, search.converge(search.reach))
     if search.radius > NARROW or search.doubt(solution) > 1e-8:
-        solution = search.converge(NARROW, solution)
+        chosen, solution = search.centre, search.converge(NARROW, solution)
+        if np.abs(search.centre - chosen).max() > 1e-5 * search.space.spreads.max():
+            raise NumericalError("the search left the point that the tie rule picks")
     answer = read_answer(model, settle_multipliers(model, search, solution))
     if not is_vectorised(model):  # too costly to compute again for each table
         tables = Rows(*map(np.vstack, zip(*model.scan(answer.rows), strict=True)))
