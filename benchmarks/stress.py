@@ -22,6 +22,7 @@ from sysrisk_cvx.engines import choice, decomposition
 #: The entries up to which both engines solve a problem, and a problem that one is slow at.
 COMPARED = 500, 40
 SHOCKED = 5  # every so many problems are solved again, with other losses
+HASTE = 10  # a solve that only checks an answer has a time limit so many times shorter
 TRAITS = (
     *("heavy tails", "ties", "sizes 1e6 apart", "rare scenarios", "nearly infeasible"),
     *("constraints", "cost", "several conditions"),
@@ -52,35 +53,45 @@ def examine(seed, limit):
     slow = "distortion" in task.traits or not decomposition.is_quick(model)
     yield {"traits": task.traits, "expected": task.expected, "by default": by_default}
 
-    def timed(*arguments):
-        signal.setitimer(signal.ITIMER_PROF, limit)  # its signal ends the process
+    def timed(seconds, *arguments):
+        signal.setitimer(signal.ITIMER_PROF, seconds)  # its signal ends the process
         outcome = attempt(task, *arguments)
         signal.setitimer(signal.ITIMER_PROF, 0)
         return outcome
 
+    def worsen(more):
+        errors.update({name: np.max([errors.get(name, 0), more[name]]) for name in more})
+
     start = time.process_time()
-    verdict, result = timed()
+    verdict, result = timed(limit)
     yield {"verdict": verdict, "seconds": time.process_time() - start}
     if result is None:
         return
     engine, errors = result.certificate.method, judge.errors(task, result, rng)
     yield {"engine": engine, "errors": errors}
 
+    results, shocks = [result], []
+    if seed % SHOCKED == 0:
+        shocks.append(0.01 * np.abs(task.x).mean(axis=0) * rng.normal(-0.5, 1, task.x.shape))
     if splits and task.x.size <= COMPARED[slow] and not (by_default and engine == "conic"):
         method = "conic" if engine == "decomposition" else "decomposition"
         yield {"other": method, "other verdict": "out of time"}
-        verdict, other = timed(method)
+        verdict, other = timed(limit / HASTE, method)
         if other is not None and other.certificate.method != method:
             verdict = "fell back"
         elif other is not None:
-            own = judge.errors(task, other, rng)
-            errors = {name: np.max([errors[name], own[name]]) for name in own}
-            errors |= judge.differences(task, result, other)
+            results.append(other)
+            worsen(judge.errors(task, other, rng) | judge.differences(task, result, other))
+            if beyond({"errors": errors}, judge.TIES):  # if one is wrong, it shows along here
+                apart = (result.densities - other.densities).to_numpy() * task.p[:, None]
+                apart *= 1e-3 * judge.size(task, result) / (np.abs(apart).max() or 1)
+                shocks += [apart, -apart]
         yield {"other verdict": verdict, "errors": errors}
-    if seed % SHOCKED == 0:
-        shock = 0.01 * np.abs(task.x).mean(axis=0) * rng.normal(-0.5, 1, task.x.shape)
-        if (shocked := timed("auto", shock)[1]) is not None:
-            yield {"errors": errors | judge.subgradient_error(task, result, shock, shocked)}
+    for shock in shocks:
+        if (shocked := timed(limit / HASTE, "auto", shock)[1]) is not None:
+            for answer in results:
+                worsen(judge.subgradient_error(task, answer, shock, shocked))
+            yield {"errors": errors}
 
 
 def record(seed, limit):

@@ -84,8 +84,8 @@ def injections(
     ):
         raise NumericalError("the tie rule couples the scenarios")
 
-    most = float(system[~spare].min())
     watched = np.any([tail.caps for tail in first.tails], axis=0) if first.tails else model.p > 0
+    most = _ceiling(first, least, system, spare & watched, float(system[~spare].min()))
     over = spare & watched & (system > most + 1e-12 * first.scale)
     # Where even the best split only just stays below, there is no room for a program to search.
     roomy = least < most - 1e-9 * first.scale
@@ -94,3 +94,19 @@ def injections(
         return best
     z = nearest_below(aggregation, layout, recourse.unit, model.take(rows), point, most)
     return replace(best, rows=rows, residuals=z)
+
+
+def _ceiling(bundle: Bundle, least: Array, system: Array, spare: Mask, high: float) -> float:
+    """Return the most loss, up to `high`, at which a spare row still does not count."""
+    model, low = bundle.oracle.model, float(least[spare].max(initial=least.min()))
+
+    def holds(ceiling: float) -> bool:
+        capped = np.where(spare, np.minimum(system, ceiling), system)
+        return model.rate(capped) - model.bound <= bundle.visit.excess + 1e-12 * bundle.scale
+
+    if bundle.tails or holds(high):
+        return high
+    for _ in range(50):  # the edge lies between two scenarios, as that of a utility shortfall does
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low

@@ -115,7 +115,8 @@ def _images(model: InjectModel, master: Master, rows: Indices) -> list[sparse.cs
         prices.append(
             selector(places.bound, count) @ to_cost * (bundle.scale / space.spreads.sum())
         )
-    return [*stages, sparse.vstack(prices, format="csr")]
+    last = sparse.vstack(prices, format="csr")  # a user's constraint may be in any unit
+    return [*stages, last / max(1, abs(last).max())]
 
 
 def _densities(
