@@ -25,8 +25,8 @@ class Certificate:
     ----------
     gap : float
         The distance between the risk and the dual value Σ E[ξ X] - α that the multipliers give,
-        plus what their residuals could hide, relative to the larger of the risk and the size of
-        the losses.
+        plus what errors in the densities and prices could hide, relative to the larger of the
+        risk and the size of the losses.
     violation : float
         The largest breach of an acceptance bound, a limit or a budget equation by the returned
         injections, evaluated in NumPy and relative to the size of the losses.

@@ -16,7 +16,7 @@ _PROBE = 3e-3  # in units; a longer one sees less through curvature, a shorter t
 
 
 class Moments(NamedTuple):
-    """Sums over some rows: E[ξ], E[ξ Y], and each priced system loss with more and less loss."""
+    """Sums over some rows: E[ξ], E[ξ Y], and each system loss with more and less loss."""
 
     density: Array
     weighted: Array
@@ -30,16 +30,12 @@ class Stationarity:
         self.model, self.answer = model, answer
         rate = max(condition.aggregation.growth_rate for condition in model.conditions)
         step = _PROBE * (min(answer.unit, 1 / rate) if rate else answer.unit)
-        self.steps, self.priced = np.array([step, -step]), np.flatnonzero(answer.prices.acceptance)
+        self.steps = np.array([step, -step])
 
     def moments(self, residual: Array, y: Array, xi: Array, p: Array) -> Moments:
         """Return the moments of a block; `y` may be one row that stands for all."""
         density, conditions = p @ xi, self.model.conditions
-        probed = [
-            conditions[k].aggregation.value(residual + step)
-            for step in self.steps
-            for k in self.priced
-        ]
+        probed = [c.aggregation.value(residual + step) for step in self.steps for c in conditions]
         return Moments(density, density * y[0] if len(y) == 1 else p @ (xi * y), probed)
 
     def error(self, blocks: Sequence[Moments], excess: Array, allocation: Array) -> float:
@@ -56,9 +52,10 @@ class Stationarity:
         conditions, pressures = self.model.conditions, -self.answer.prices.acceptance
         shortfalls = self.steps * slope
         for side in range(2):
-            for k in self.priced:
-                rise = conditions[k].rate(next(systems)) - conditions[k].bound - excess[k]
-                shortfalls[side] -= pressures[k] * rise
+            for condition, pressure, here in zip(conditions, pressures, excess, strict=True):
+                rise = condition.rate(next(systems)) - condition.bound - here
+                # The edge of Λ's domain is a limit too, and has a price where the bound has none.
+                shortfalls[side] -= rise if rise == np.inf else pressure * rise
         return np.max([0, *shortfalls])
 
     def _of_limits(self, density: Array, centred: Array, allocation: Array) -> float:

@@ -55,6 +55,7 @@ class Bundle:
             self.add_view(view)
         known = visit.survey if len(self.views) == 1 else None
         self.survey: Survey = known or oracle.survey(centre, [view.mass for view in self.views])
+        self._reconciled = (0, len(self.views))
         self.edges: list[Edge] = []
         self.rows = np.zeros(0, dtype=np.intp)
         self._x = np.zeros((0, oracle.model.scenarios.shape[1]))
@@ -221,7 +222,25 @@ class Bundle:
             owners = len(self.rows) + np.arange(len(rows))
             self._append(Pieces(owners, gap, xi, nu, np.zeros(nu.shape)))
             self.rows, self._x = np.append(self.rows, rows), np.vstack([self._x, x])
+        if not self.oracle.recourse.vectorised:
+            self._reconcile()
         self.edges = [tail.edge(self.survey.steepness, self.rows) for tail in self.tails]
+
+    def _reconcile(self) -> None:
+        """Make the survey use the core's own tangents: at a kink, each program picks another."""
+        if self._reconciled == (state := (len(self.rows), len(self.views))):
+            return
+        masses, first = np.array([view.mass for view in self.views]), self.first_pieces
+        core, masses[:, self.rows] = masses[:, self.rows], 0
+        others = self.oracle.survey(self.centre, list(masses))
+        self.survey, self._reconciled = (
+            self.survey._replace(
+                slopes=others.slopes
+                + self.oracle.space.totals(core, self.pieces.nu[first], self.rows),
+                exposures=others.exposures + core @ self.exposures[first],
+            ),
+            state,
+        )
 
     @property
     def scale(self) -> float:
