@@ -191,6 +191,7 @@ class _Search:
     def scenarios(self, side: str) -> Scenarios:
         """Return the arrangement of one side, and search for it if a closed form spared that."""
         grid = self.grid
+        p: Array | None
         if self.measure == "es" and not np.isfinite(grid.means(np.array([0, 0.5, 1]))).all():
             raise InputError(
                 "A margin has an infinite mean, which no table of scenarios can show. "
