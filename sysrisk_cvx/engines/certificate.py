@@ -92,7 +92,9 @@ def audit(model: InjectModel, answer: Answer) -> Audit:
     size = max(abs(risk), price_level(model, budgets, answer.unit) * answer.unit)
     size = max(size, 1e-7 * abs(exposure))  # the rounding of a difference of large numbers
     slackness = np.abs(answer.prices.acceptance * excess).sum()
-    doubt = np.maximum(answer.doubt, stationarity.error(moments, excess, allocation))
+    own = _own_breach(model, answer)
+    error = stationarity.error(moments, excess, allocation, free=own < -1e-3)
+    doubt = np.maximum(answer.doubt, error)
     gap = (abs(risk - (exposure - answer.penalty)) + doubt + slackness) / size
     capital = max(answer.unit, np.abs(budgets).max())
     violation = np.max(
@@ -101,7 +103,7 @@ def audit(model: InjectModel, answer: Answer) -> Audit:
             np.max(excess / answer.scales),
             np.max(breaches) / answer.unit,
             np.abs(allocation @ layout.membership - budgets).max() / capital,
-            _own_breach(model, answer),
+            own,
         ]
     )
     certificate = Certificate(float(gap), float(violation), answer.method, answer.solver)
@@ -127,14 +129,14 @@ def price_level(model: InjectModel, budgets: Array, unit: float) -> float:
 def _own_breach(model: InjectModel, answer: Answer) -> float:
     layout = model.layout
     if layout.constraints is None:
-        return 0.0
+        return -np.inf
     if layout.states is None:
         splits = answer.rows(model.x, slice(None)).injections
     else:  # the losses play no part in these injections
         blank = np.zeros((1, len(layout.lower)))
         first_rows = np.unique(layout.states, return_index=True)[1]
         splits = np.vstack([answer.rows(blank, slice(r, r + 1)).injections for r in first_rows])
-    return constraint_violation(model, splits, answer.unit)
+    return _signed_breach(model, splits, answer.unit)
 
 
 def constraint_violation(model: InjectModel, splits: Array, unit: float) -> float:
@@ -142,17 +144,24 @@ def constraint_violation(model: InjectModel, splits: Array, unit: float) -> floa
 
     `splits` has a row for each state.
     """
+    return float(np.maximum(_signed_breach(model, splits, unit), 0))
+
+
+def _signed_breach(model: InjectModel, splits: Array, unit: float) -> float:
+    """Return `constraint_violation`, or minus the least slack if all are slack inequalities."""
     layout = model.layout
     here = layout.user_constraints(cp.Constant(splits), len(model.p))
     moved = splits + unit * np.linspace(0.5, 1.5, splits.shape[1])
     nearby = layout.user_constraints(cp.Constant(moved), len(model.p))
     if any(constraint.variables() for constraint in here):
         return _distance_from_constraints(model, splits, unit)
-    worst = 0.0
+    worst = -np.inf
     for constraint, other in zip(here, nearby, strict=True):
         terms = np.concatenate([np.ravel(side.value) for side in constraint.args + other.args])
         size = np.abs(terms[np.isfinite(terms)]).max(initial=0) or 1.0
-        worst = np.max([worst, np.max(constraint.violation()) / size])
+        signed = isinstance(constraint, cp.constraints.Inequality)
+        breach = constraint.expr.value if signed else constraint.violation()
+        worst = np.max([worst, np.max(breach) / size])
     return float(worst)
 
 

@@ -38,11 +38,16 @@ class Stationarity:
         probed = [c.aggregation.value(residual + step) for step in self.steps for c in conditions]
         return Moments(density, density * y[0] if len(y) == 1 else p @ (xi * y), probed)
 
-    def error(self, blocks: Sequence[Moments], excess: Array, allocation: Array) -> float:
-        """Return the largest error, given each condition's ρ - bound and the allocation."""
+    def error(
+        self, blocks: Sequence[Moments], excess: Array, allocation: Array, free: bool
+    ) -> float:
+        """Return the largest error, given each condition's ρ - bound and the allocation.
+
+        The limits can be tested only if the injections are `free` of the user's constraints.
+        """
         density, weighted = (np.sum([block[k] for block in blocks], axis=0) for k in range(2))
         errors = [self._of_conditions(blocks, excess, density.sum())]
-        if self.model.layout.constraints is None:  # their multipliers are not part of an answer
+        if free:
             errors.append(self._of_limits(density, weighted - density * allocation, allocation))
         return float(np.max(errors))
 

@@ -25,6 +25,7 @@ from sysrisk_cvx.scenarios import Scenarios
 
 _MOST_COORDINATES = 600
 _COARSE_ROWS = 20_000
+_STRAYED = 1e-3  # spreads; less is the blur of a face that ends where Λ begins to bend
 #: For each new search after a failure: the least spread as a share of the largest, and the least
 #: error that passes for rounding. The certificate is as strict as ever.
 _RESTARTS = ((0.0, 0.0), (0.0, 1e-11), (1e-3, 1e-10), (1.0, 1e-9))
@@ -91,7 +92,7 @@ def _finished(model: InjectModel, search: Search) -> tuple[Answer, Audit]:
     solution = settle_amounts(model, search, search.converge(search.reach))
     if search.radius > NARROW or search.doubt(solution) > 1e-8:
         chosen, solution = search.centre, search.converge(NARROW, solution)
-        if np.abs(search.centre - chosen).max() > 1e-5 * search.space.spreads.max():
+        if np.abs(search.centre - chosen).max() > _STRAYED * search.space.spreads.max():
             raise NumericalError("the search left the point that the tie rule picks")
     answer = read_answer(model, settle_multipliers(model, search, solution))
     if not is_vectorised(model):  # too costly to compute again for each table

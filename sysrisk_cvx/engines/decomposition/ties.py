@@ -60,6 +60,8 @@ def settle_amounts(model: InjectModel, search: Search, solution: Solution) -> So
             limit *= 100
             continue
         search.move_to(chosen, visits, NARROW)
+        if not space.suits(search.centre):
+            break
         solution, goal = search.solve_again(), None
         if not space.pooled:  # the distance is a quadratic, so one step is exact
             return solution

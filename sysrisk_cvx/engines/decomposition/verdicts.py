@@ -13,7 +13,7 @@ from sysrisk_cvx.engines.conic.program import limits_of
 from sysrisk_cvx.engines.conic.ties import has_price
 from sysrisk_cvx.engines.decomposition.master import Master
 from sysrisk_cvx.engines.decomposition.space import Limits
-from sysrisk_cvx.errors import InfeasibleError, NumericalError, SysRiskError
+from sysrisk_cvx.errors import NumericalError, SysRiskError
 
 
 def solve_master(master: Master) -> Point:
@@ -26,13 +26,8 @@ def solve_master(master: Master) -> Point:
         if attempt.solver != "CLARABEL" or least < 1e-9:
             break
         point = attempt.solve(data)
-        # At a centre that is all but feasible, such a verdict is rounding.
-        clear = min(
-            data.b[data.zero : data.linear].min(), -np.abs(data.b[: data.zero]).max(initial=0)
-        )
-        doubtful = not data.cones and clear * master.zoom > -1e-9
-        if point.status == "infeasible" and master.limits.model.layout.constraints and not doubtful:
-            raise _conflict(master)
+        if point.status == "infeasible" and master.limits.model.layout.constraints:
+            _refuse_conflict(master)
         if data.cones:
             point, error = polish(data, point)
         else:
@@ -57,9 +52,13 @@ def unbounded(limits: Limits, move: Array) -> SysRiskError:
     return diagnosis.unbounded(model, limits.budgets(move))
 
 
-def _conflict(master: Master) -> InfeasibleError:
-    """Name limits that cannot hold together, none of them idle."""
+def _refuse_conflict(master: Master) -> None:
+    """Name limits that cannot hold together, none of them idle, unless all can hold."""
     limits, data = master.limits, master.data
+    # A steep objective, or rounding in a set without an interior, can look like infeasibility.
+    room = np.zeros(len(data.b))
+    room[data.zero : data.linear] = 1e-9
+    data = replace(data, P=0 * data.P, c=0 * data.c, b=data.b * master.zoom + room)
     rows: dict[str, Any] = {
         name: master.own_rows[limits.form.rows(constraint).ravel()] if has_price(constraint) else []
         for name, constraint in limits_of(limits.named).items()
@@ -72,6 +71,8 @@ def _conflict(master: Master) -> InfeasibleError:
         relaxed = replace(data, A=diagonal(kept) @ data.A, b=kept * data.b)
         return clarabel_solve(relaxed).status == "infeasible"
 
+    if not infeasible(list(rows)):
+        return
     fixed = [name for name, own in rows.items() if not len(own)]
     needed = diagnosis.irreducible([name for name in rows if name not in fixed], infeasible)
-    return diagnosis.in_conflict(needed + fixed)
+    raise diagnosis.in_conflict(needed + fixed)
