@@ -186,7 +186,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=2_000, help="the number of problems")
-    parser.add_argument("--limit", type=float, default=20, help="CPU seconds for one solve")
+    parser.add_argument("--limit", type=float, default=15, help="CPU seconds for one solve")
     options, records = parser.parse_args(), []
     for method in ("conic", "decomposition"):  # so that no worker has to import anything
         sr.FirstInject(sr.aggregation.Shortfall(), sr.risk.Expectation() <= 1).solve(

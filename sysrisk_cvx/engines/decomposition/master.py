@@ -114,6 +114,18 @@ class Master:
         return cost - form.cost_size * self.zoom * (self.data.b @ z), form.cost_size * residual
 
 
+class Solution(NamedTuple):
+    """A master program with its solution."""
+
+    master: Master
+    point: Point
+
+    @property
+    def trial(self) -> Array:
+        """The point that it proposes."""
+        return self.master.point_at(self.point.x)
+
+
 class _Rows:
     """Collects the inequalities ``A x <= b`` of the bundles, and the variables that they add."""
 

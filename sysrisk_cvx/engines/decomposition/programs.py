@@ -5,6 +5,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from sysrisk_cvx import checks
 from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation.layout import Layout
 from sysrisk_cvx.allocation.split import water_fill
@@ -28,6 +29,7 @@ _NOISE = 1e-10  # of a multiplier
 class _Block(NamedTuple):
     """Splits Y = nearest + unit · move of some rows, and their system losses over `sizes`."""
 
+    layout: Layout
     around: Array
     sizes: Array
     move: cp.Variable
@@ -126,7 +128,7 @@ def _block(
         if (held := np.flatnonzero(pooled & np.isfinite(limit))).size:
             room = sign * (splits[:, held] - rows_of(limit[held], len(x))) / unit
             constraints.append(sign * move[:, held] >= -room)
-    return _Block(around, sizes, move, [move, z], form.value, constraints)
+    return _Block(layout, around, sizes, move, [move, z], form.value, constraints)
 
 
 def _solved(objective: cp.Expression, block: _Block) -> tuple[StandardForm, Point]:
@@ -134,10 +136,12 @@ def _solved(objective: cp.Expression, block: _Block) -> tuple[StandardForm, Poin
     for attempt in attempts(None):
         point = attempt.solve(form.data)
         if point.status == "unbounded":
+            moves = np.abs(form.value_of(point, block.move)).max(axis=0) @ block.layout.membership
+            pools = checks.listing(block.layout.names[moves > 1e-4 * moves.max()])
             raise UnboundedError(
-                "The risk is unbounded below: within a pool, capital can be moved from one member "
-                "to another without end, and the system loss keeps falling. Set a floor with "
-                "lower=, or choose an aggregation that discounts gains."
+                f"The risk is unbounded below: capital can be taken from {pools} without end, as "
+                "moving it from one member to another keeps lowering the system loss. Set a floor "
+                "with lower=, or choose an aggregation that discounts gains."
             )
         point, error = polish(form.data, point)
         if error <= _ACCURATE:

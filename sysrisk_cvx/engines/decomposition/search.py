@@ -5,15 +5,14 @@ for those that it does not know. The search ends when the multipliers prove the 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from sysrisk_cvx.checks import Array, Mask
-from sysrisk_cvx.engines.cones import Point, polish
+from sysrisk_cvx.engines.cones import polish
 from sysrisk_cvx.engines.decomposition.bundle import Bundle
 from sysrisk_cvx.engines.decomposition.curvature import curvature
-from sysrisk_cvx.engines.decomposition.master import Master, assemble
+from sysrisk_cvx.engines.decomposition.master import Solution, assemble
 from sysrisk_cvx.engines.decomposition.oracle import Oracle, Visit
 from sysrisk_cvx.engines.decomposition.space import Limits
 from sysrisk_cvx.engines.decomposition.verdicts import solve_master, unbounded
@@ -28,18 +27,6 @@ _LEAST_ZOOM = 1e-4  # beyond it, rounding would be magnified into the master's t
 _MOST_ROUNDS = 400
 _MOST_DAMPING = 1e4
 _LEAST_DAMPING = 1e-4  # for steps of up to a spread
-
-
-class Solution(NamedTuple):
-    """A master program with its solution."""
-
-    master: Master
-    point: Point
-
-    @property
-    def trial(self) -> Array:
-        """The point that it proposes."""
-        return self.master.point_at(self.point.x)
 
 
 class Search:

@@ -12,7 +12,8 @@ from sysrisk_cvx.engines.cones import ConeData, Point, Target, settle_primal
 from sysrisk_cvx.engines.cones.data import selector
 from sysrisk_cvx.engines.decomposition.faces import optimal_moves
 from sysrisk_cvx.engines.decomposition.injections import injections
-from sysrisk_cvx.engines.decomposition.search import NARROW, Search, Solution
+from sysrisk_cvx.engines.decomposition.master import Solution
+from sysrisk_cvx.engines.decomposition.search import NARROW, Search
 from sysrisk_cvx.engines.model import InjectModel
 from sysrisk_cvx.errors import NumericalError
 

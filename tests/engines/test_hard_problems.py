@@ -1,0 +1,79 @@
+"""Problems of the stress run that each need one of decomposition's safeguards."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import sysrisk_cvx as sr
+from benchmarks import stress_judge as judge
+from benchmarks.stress_problems import problem
+from tests import models
+
+SEEDS = {
+    "a tail that one exponential scenario dominates": 61,
+    "an optimum at the caps": 164,
+    "a kink of the entropic value at risk": 231,
+    "a small institution that moves far": 356,
+    "a constraint in a small unit": 54,
+    "the edge of a utility shortfall": 691,
+    "a slack constraint": 10034,
+}
+
+
+def faults(task, result):
+    with np.errstate(all="ignore"):
+        errors = judge.errors(task, result, np.random.default_rng(0))
+    return {name for name, error in errors.items() if not error <= judge.TOLERANCES[name]}
+
+
+@pytest.mark.parametrize("name", SEEDS)
+def test_decomposition_needs_no_retry(name):
+    task = problem(SEEDS[name])
+    result = task.solve("decomposition")
+    assert result.certificate.method == "decomposition"
+    assert not faults(task, result)
+
+
+@pytest.mark.parametrize("seed", [593, 10124])
+def test_a_small_institution_keeps_to_the_tie_rule(seed):
+    task = problem(seed)
+    conic, apart = task.solve("conic"), task.solve("decomposition")
+    assert apart.certificate.method == "decomposition"
+    assert judge.differences(task, conic, apart)["engines: allocation"] < 1e-5
+
+
+def test_a_barely_feasible_model_is_not_called_infeasible():
+    task = problem(10097)
+    assert not faults(task, task.solve("decomposition"))
+
+
+def test_the_price_of_a_cap_on_a_member_at_the_edge_of_the_tail():
+    scenarios = models.table(173, ties=True)
+    block, bound = models.AGGREGATIONS["shortfall-weighted"]
+
+    def solve(cap):
+        pool = sr.allocation.ScenarioDependent(lower=-0.5, upper={"D": cap})
+        measure = sr.FirstInject(block, sr.risk.ExpectedShortfall(0.75) <= bound, pool)
+        return measure.solve(scenarios, "decomposition")
+
+    slope = (solve(1.501).risk - solve(1.499).risk) / 0.002
+    assert solve(1.5).shadow_prices["upper[D]"] == pytest.approx(slope)
+
+
+@pytest.mark.parametrize(
+    ("field", "change", "fault"),
+    [
+        ("injections", lambda y: y * 0.999, "limits"),
+        ("injections", lambda y: y * 0.999, "acceptance"),
+        ("shadow_prices", lambda prices: prices * 1.05, "slopes"),
+        ("densities", lambda xi: xi * 1.001, "optimality"),
+        ("allocation", lambda amounts: amounts * 1.001, "accounts"),
+    ],
+)
+def test_the_judge_can_fail(field, change, fault):
+    task = problem(164)
+    result = task.solve()
+    names = "risk penalty allocation budgets injections densities budget_densities shadow_prices"
+    fields = {name: getattr(result, name) for name in names.split()}
+    assert fault in faults(task, SimpleNamespace(**fields | {field: change(fields[field])}))
