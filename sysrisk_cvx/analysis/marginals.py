@@ -45,7 +45,7 @@ class Sensitivity:
     step : float
         0 for the table's own derivatives; else the t of the central difference that was used.
     error : float
-        An estimate of the largest numerical error in `risk` and `allocation`.
+        An estimate of the largest numerical error in the derivatives, from either side.
     notes : tuple of str
         What is unusual, in words; empty if nothing is.
     """
@@ -202,6 +202,8 @@ def _labelled(
             values = values + missing * weights / weights.sum()
         return pd.Series(values, base.index, name=name)
 
+    # A left side that is infeasible has no derivative, and so no error to report.
+    left_errors = [slope.error for slope in (risk[0], allocation[0]) if slope.error < np.inf]
     return Sensitivity(
         risk=float(risk[1].value[0]) + 0.0,
         allocation=marginals(1, "marginal"),
@@ -210,6 +212,6 @@ def _labelled(
         left_allocation=marginals(0, "left_marginal"),
         jump=pd.Series(allocation[1].jump, base.index, name="jump"),
         step=float(step),
-        error=max(risk[1].error, allocation[1].error),
+        error=max(risk[1].error, allocation[1].error, *left_errors),
         notes=tuple(notes),
     )
