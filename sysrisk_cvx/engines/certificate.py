@@ -55,6 +55,7 @@ class Audit(NamedTuple):
     exposure: float
     certificate: Certificate
     caveat: str | None
+    budget_means: Array  # E[ν]
 
 
 def audit(model: InjectModel, answer: Answer) -> Audit:
@@ -69,17 +70,20 @@ def audit(model: InjectModel, answer: Answer) -> Audit:
         systems = [aggregation.value(residual) for aggregation in aggregations]
         counted = residual if p[rows].all() else residual[p[rows] > 0]
         caveats = (aggregation.caveat(counted) for aggregation in aggregations if len(counted))
+        mean = p[rows] @ nu
         if layout.deterministic and np.all(y == y[0]):  # the common case, at a third of the cost
-            y, shares = y[:1], y[0] * (p[rows] @ nu)[layout.group_of]
+            y, shares = y[:1], y[0] * mean[layout.group_of]
         else:
             shares = p[rows] @ (nu[:, layout.group_of] * y)
         spent = np.abs(y @ layout.membership - budgets).max()
         breach = np.max([spent, np.max(layout.lower - y), np.max(y - layout.upper)])
         exposure = float(p[rows] @ np.einsum("si,si->s", xi, x))
         moments = stationarity.moments(residual, y, xi, p[rows])
-        return systems, shares, exposure, breach, moments, next(filter(None, caveats), None)
+        return systems, shares, mean, exposure, breach, moments, next(filter(None, caveats), None)
 
-    systems, shares, exposures, breaches, moments, caveats = zip(*model.scan(measure), strict=True)
+    blocks = model.scan(measure)
+    systems, shares, means, exposures, breaches, moments, caveats = zip(*blocks, strict=True)
+    totals = np.sum(means, axis=0)
     allocation, exposure = np.sum(shares, axis=0), float(np.sum(exposures))
     risk = layout.cost_of(budgets)
     excess = np.array(
@@ -103,11 +107,12 @@ def audit(model: InjectModel, answer: Answer) -> Audit:
             np.max(excess / answer.scales),
             np.max(breaches) / answer.unit,
             np.abs(allocation @ layout.membership - budgets).max() / capital,
+            np.abs(totals - 1).max(),
             own,
         ]
     )
     certificate = Certificate(float(gap), float(violation), answer.method, answer.solver)
-    return Audit(risk, allocation, exposure, certificate, next(filter(None, caveats), None))
+    return Audit(risk, allocation, exposure, certificate, next(filter(None, caveats), None), totals)
 
 
 def require_passed(certificate: Certificate) -> Certificate:

@@ -18,6 +18,7 @@ SEEDS = {
     "a constraint in a small unit": 54,
     "the edge of a utility shortfall": 691,
     "a slack constraint": 10034,
+    "the budget density of a small institution": 20795,
 }
 
 

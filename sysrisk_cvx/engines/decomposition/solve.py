@@ -99,8 +99,19 @@ def _finished(model: InjectModel, search: Search) -> tuple[Answer, Audit]:
         tables = Rows(*map(np.vstack, zip(*model.scan(answer.rows), strict=True)))
         answer = replace(answer, rows=lambda x, rows: Rows(*(table[rows] for table in tables)))
     checked = audit(model, answer)
+    if np.abs(checked.budget_means - 1).max() > 1e-7:  # the master blurs a very small budget's ν
+        answer = _normalised(answer, checked.budget_means)
+        checked = audit(model, answer)
     require_passed(checked.certificate)
     return answer, checked
+
+
+def _normalised(answer: Answer, means: Array) -> Answer:
+    def rows(x: Array, block: slice) -> Rows:
+        tables = answer.rows(x, block)
+        return tables._replace(budget_densities=tables.budget_densities / means)
+
+    return replace(answer, rows=rows)
 
 
 def _started(
