@@ -45,8 +45,9 @@ def test_a_small_institution_keeps_to_the_tie_rule(seed, tolerance):
     assert judge.differences(task, conic, apart)["engines: allocation"] < tolerance
 
 
-def test_a_barely_feasible_model_is_not_called_infeasible():
-    task = problem(10097)
+@pytest.mark.parametrize("seed", [10097, 21125])
+def test_a_feasible_model_is_not_called_infeasible(seed):
+    task = problem(seed)
     assert not faults(task, task.solve("decomposition"))
 
 

@@ -251,6 +251,12 @@ class Bundle:
         return float(slope or spreads.sum()) / self.oracle.bend
 
     @property
+    def has_curved_kinks(self) -> bool:
+        """Whether a row has several tangents of a Λ that bends."""
+        curved = not self.oracle.model.aggregation.piecewise_linear
+        return curved and len(self.pieces.owner) > len(self.rows)
+
+    @property
     def first_pieces(self) -> Indices:
         """For each core row, the number of its tangent at the centre."""
         return np.unique(self.pieces.owner, return_index=True)[1]

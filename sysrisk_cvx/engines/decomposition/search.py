@@ -85,7 +85,7 @@ class Search:
                     if self._is_drifting(solution):
                         self.damping = max(self.damping / 30, _LEAST_DAMPING)
                         continue
-                elif self.radius <= NARROW or not self._has_curved_kinks():
+                elif self.radius <= NARROW or not any(b.has_curved_kinks for b in self.bundles):
                     return solution
                 else:
                     self.rebuild(NARROW, solution)
@@ -248,12 +248,6 @@ class Search:
         gain = self._merit(self.centre, self.visits) - self.limits.cost(solution.trial)
         flat = move @ self.smooth @ move < 0.01 * self.damping * move @ self.metric @ move
         return bool(flat and gain < self.noise and self.damping > _LEAST_DAMPING)
-
-    def _has_curved_kinks(self) -> bool:
-        return any(
-            len(b.pieces.owner) > len(b.rows) and not b.oracle.model.aggregation.piecewise_linear
-            for b in self.bundles
-        )
 
     def visit(self, point: Array, with_slopes: bool = False) -> list[Visit]:
         """Evaluate each condition at a point."""

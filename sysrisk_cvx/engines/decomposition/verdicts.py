@@ -19,7 +19,7 @@ from sysrisk_cvx.errors import NumericalError, SysRiskError
 def solve_master(master: Master) -> Point:
     """Return the master's solution.
 
-    Its models are never above the conditions, so if it is infeasible then so is the user's model.
+    Plain tangents are never above the conditions, so if they conflict then so do the user's limits.
     """
     data, best, least = master.data, None, np.inf
     for attempt in attempts(None):
@@ -55,6 +55,8 @@ def unbounded(limits: Limits, move: Array) -> SysRiskError:
 def _refuse_conflict(master: Master) -> None:
     """Name limits that cannot hold together, none of them idle, unless all can hold."""
     limits, data = master.limits, master.data
+    if any(bundle.has_curved_kinks for bundle in master.bundles):
+        return  # tangents that were carried back to the centre may lie above Λ far from it
     # A steep objective, or rounding in a set without an interior, can look like infeasibility.
     room = np.zeros(len(data.b))
     room[data.zero : data.linear] = 1e-9
