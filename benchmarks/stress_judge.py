@@ -123,7 +123,11 @@ def _optimality(problem, result, money):
     scaled = [_rescaled(constraint, move) for constraint in own]
     gain = cp.sum(cp.multiply(by_state(xi), move)) - cp.sum(spent @ prices)
     limits = [move >= -down, move <= up, move @ member == np.ones((len(y), 1)) @ spent]
-    return reach * cp.Problem(cp.Maximize(gain), limits + scaled).solve("CLARABEL")
+    best = cp.Problem(cp.Maximize(gain), limits + scaled)
+    try:
+        return reach * best.solve("CLARABEL")
+    except cp.SolverError:  # on thousands of repeated rows
+        return reach * best.solve("HIGHS")
 
 
 def _rescaled(constraint, move):

@@ -118,6 +118,8 @@ def _block(
     length = min(unit, 1 / aggregation.growth_rate) if aggregation.growth_rate else unit
     values, slopes = aggregation.evaluate(around + length)
     sizes = np.maximum(slopes.mean(axis=1) * length, 1e-3 * np.abs(values))
+    if not np.isfinite(sizes).all():
+        raise NumericalError("the system loss overflows")
     sizes = np.where(sizes > 0, sizes, sizes.max() or unit)
 
     move, z = cp.Variable(x.shape), cp.Variable(x.shape)
