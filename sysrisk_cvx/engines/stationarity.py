@@ -6,6 +6,7 @@ The dual value rests on the engine's own penalty. These checks rest on the block
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
 from sysrisk_cvx.checks import Array
@@ -67,7 +68,9 @@ class Stationarity:
         """Test that ξ and the limits' prices add up to the cost, and that only tight limits pay."""
         layout, prices, unit = self.model.layout, self.answer.prices, self.answer.unit
         worth = density + prices.lower + prices.upper
-        cost = worth @ layout.membership / layout.sizes if callable(layout.cost) else layout.cost
+        cost = layout.cost
+        if callable(cost):
+            cost = np.clip(worth @ layout.membership / layout.sizes, *self._cost_slopes())
         slack = centred
         for price, limit in ((prices.lower, layout.lower), (prices.upper, layout.upper)):
             slack = slack + price * np.where(price != 0, limit - allocation, 0)
@@ -75,3 +78,16 @@ class Stationarity:
         return np.max(
             [unit * np.abs(worth - cost[layout.group_of]), np.abs(slack), unit * wrong_sign]
         )
+
+    def _cost_slopes(self) -> tuple[Array, Array]:
+        """Return the slopes of a cost function below and above each budget."""
+        layout, budgets, step = self.model.layout, self.answer.budgets, 1e-4 * self.answer.unit
+
+        def cost(point: Array) -> float:
+            form = layout.cost_form(cp.Constant(point))
+            inside = all(np.all(limit.violation() == 0) for limit in form.domain)
+            return float(form.value) if inside else np.inf
+
+        here, moves = layout.cost_of(budgets), step * np.eye(len(budgets))
+        less, more = (np.array([cost(budgets + move) for move in side]) for side in (-moves, moves))
+        return (here - less) / step, (more - here) / step

@@ -19,6 +19,7 @@ SEEDS = {
     "the edge of a utility shortfall": 691,
     "a slack constraint": 10034,
     "the budget density of a small institution": 20795,
+    "a cost function and a small institution": 21144,
 }
 
 
