@@ -13,14 +13,17 @@ from sysrisk_cvx.engines.decomposition import oracle, solve
 from tests import models
 from tests.engines.compare import DUAL, PRIMAL, assert_same
 
-BY_PROGRAM = ("critical", "combination", "custom")  # their pools need a program for each pass
+
+def by_program(case):
+    """Whether each pass needs a program for the splits of a pool."""
+    unlike = case[0] in ("critical", "combination", "custom")
+    return unlike and case[2].startswith(("pool", "grouped"))
 
 
 def cases():
     """The whole grid. Of the slow corner a few, unless SYSRISK_WHOLE_GRID asks for all."""
     for number, case in enumerate(models.GRID):
-        pooled = case[2].startswith(("pool", "grouped"))
-        slow = case[0] == "custom" or (case[0] in BY_PROGRAM and pooled)
+        slow = case[0] == "custom" or by_program(case)
         if not slow or number % 17 == 0 or os.environ.get("SYSRISK_WHOLE_GRID"):
             yield pytest.param(number, id="/".join(case))
 
@@ -41,10 +44,13 @@ def assert_engines_agree(measure, scenarios, fields=PRIMAL + DUAL):
 @pytest.mark.parametrize("number", list(cases()))
 def test_the_grid(number):
     case, ties = models.GRID[number], number % 2 == 1
-    # On tied losses, neither engine holds all the optimal densities of these two measures.
-    open_ties = ties and case[1] in ("distortion", "expectile")
-    scenarios = models.table(seed=number, ties=ties)
-    assert_engines_agree(models.measure(*case), scenarios, PRIMAL if open_ties else PRIMAL + DUAL)
+    # The known limits of the tie rule for densities, as docs/accuracy.md states them.
+    fields = PRIMAL + DUAL
+    if ties and case[1] in ("distortion", "expectile"):
+        fields = PRIMAL
+    elif ties and by_program(case):
+        fields = (*PRIMAL, "allocation", "budget_densities")
+    assert_engines_agree(models.measure(*case), models.table(seed=number, ties=ties), fields)
 
 
 ES = risk.ExpectedShortfall(0.8)

@@ -251,6 +251,13 @@ class Bundle:
         return float(slope or spreads.sum()) / self.oracle.bend
 
     @property
+    def has_distant_tangents(self) -> bool:
+        """Whether a tangent was carried back from so far that its error would show in a price."""
+        spreads = self.oracle.space.spreads[: self.oracle.space.width]
+        distant = np.abs(self.pieces.offset / spreads).max(axis=1) > 1e-4
+        return self.has_curved_kinks and bool(np.any(distant & self.touching))
+
+    @property
     def has_curved_kinks(self) -> bool:
         """Whether a row has several tangents of a Λ that bends."""
         curved = not self.oracle.model.aggregation.piecewise_linear

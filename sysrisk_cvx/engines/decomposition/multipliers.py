@@ -110,13 +110,15 @@ def _images(model: InjectModel, master: Master, rows: Indices) -> list[sparse.cs
     if shared.any():
         stages.append(_densities(model, master, rows, "xi", shared) @ to_cost)
 
+    conditions = [
+        selector(places.bound, count) @ to_cost * bundle.scale
+        for bundle, places in zip(master.bundles, master.places, strict=True)
+    ]
     prices = [own(name) for name, c in limits_of(limits.named).items() if has_price(c)]
-    for bundle, places in zip(master.bundles, master.places, strict=True):
-        prices.append(
-            selector(places.bound, count) @ to_cost * (bundle.scale / space.spreads.sum())
-        )
-    last = sparse.vstack(prices, format="csr")  # a user's constraint may be in any unit
-    return [*stages, last / max(1, abs(last).max())]
+    for part in filter(None, (conditions, prices)):  # each may be in any unit
+        image = sparse.vstack(part, format="csr")
+        stages.append(image / abs(image).max())
+    return stages
 
 
 def _densities(

@@ -89,11 +89,19 @@ def _finished(model: InjectModel, search: Search) -> tuple[Answer, Audit]:
     approach(search)
     origin = search.limits.budgets(search.centre) / model.layout.sizes
     diagnosis.require_curvature(model, origin[model.layout.group_of], search.space.unit)
-    solution = settle_amounts(model, search, search.converge(search.reach))
-    if search.radius > NARROW or search.doubt(solution) > 1e-8:
-        chosen, solution = search.centre, search.converge(NARROW, solution)
-        if np.abs(search.centre - chosen).max() > _STRAYED * search.space.spreads.max():
-            raise NumericalError("the search left the point that the tie rule picks")
+    solution = search.converge(search.reach)
+    for _ in range(3):  # a long move along a face ends a little beside it, and is then corrected
+        solution, strayed = settle_amounts(model, search, solution), 0.0
+        if search.radius > NARROW or search.doubt(solution) > 1e-8:
+            chosen, solution = search.centre, search.converge(NARROW, solution)
+            strayed = np.abs(search.centre - chosen).max() / search.space.spreads.max()
+        if strayed < 3e-6:
+            break
+    if strayed > _STRAYED:
+        raise NumericalError("the search left the point that the tie rule picks")
+    if any(bundle.has_distant_tangents for bundle in search.bundles):
+        search.rebuild(NARROW, solution)
+        solution = search.solve_again()
     answer = read_answer(model, settle_multipliers(model, search, solution))
     if not is_vectorised(model):  # too costly to compute again for each table
         tables = Rows(*map(np.vstack, zip(*model.scan(answer.rows), strict=True)))

@@ -63,7 +63,9 @@ def settle_amounts(model: InjectModel, search: Search, solution: Solution) -> So
         search.move_to(chosen, visits, NARROW)
         if not space.suits(search.centre):
             break
-        solution, goal = search.solve_again(), None
+        solution = search.solve_again()
+        if not model.splits_evenly or length * max(length, 1 / len(model.p)) > 1e-8:
+            goal = None  # the distance may have left its quadratic
         if not space.pooled:  # the distance is a quadratic, so one step is exact
             return solution
     raise NumericalError("the tie rule could not be met")
@@ -108,7 +110,7 @@ def _distance(model: InjectModel, search: Search) -> tuple[Array, Array]:
     inside = np.clip(budgets, space.lower + nudge, space.upper - nudge)
 
     def moments(x: Array, rows: slice) -> Array:
-        found = np.empty((2, space.size))
+        found, x = np.empty((2, space.size)), np.asfortranarray(x)
         for g, group in enumerate(layout.groups):
             lower, upper = layout.lower[group], layout.upper[group]
             split, level = water_fill(x[:, group], inside[g], lower, upper)
