@@ -11,6 +11,8 @@ import signal
 import time
 import warnings
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from itertools import repeat
 
 import numpy as np
 
@@ -192,10 +194,12 @@ def main():
         sr.FirstInject(sr.aggregation.Shortfall(), sr.risk.Expectation() <= 1).solve(
             np.eye(3), method
         )
-    for seed in range(options.first, options.first + options.count):
-        records.append(found := record(seed, options.limit))
-        if notes := remarks(found):
-            print(f"{seed}: {', '.join(found['traits'])}: {'; '.join(notes)}", flush=True)
+    seeds = range(options.first, options.first + options.count)
+    with ProcessPoolExecutor() as pool:
+        for seed, found in zip(seeds, pool.map(record, seeds, repeat(options.limit)), strict=True):
+            records.append(found)
+            if notes := remarks(found):
+                print(f"{seed}: {', '.join(found['traits'])}: {'; '.join(notes)}", flush=True)
     raise SystemExit(0 if summarise(records) else 1)
 
 

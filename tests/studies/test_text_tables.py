@@ -24,7 +24,7 @@ SAME = {
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "windows code page": CLEAN.encode("cp1252"),
     "decomposed accents": CLEAN.replace("é", "e\u0301"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "xz": lzma.compress(CLEAN.encode()),
     "windows line ends": CLEAN.replace("\n", "\r\n"),
     "old line ends": CLEAN.replace("\n", "\r"),
@@ -168,7 +168,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(
         ("A,probability\n1,1.5\n2,-.5\n", "row 3, column 'probability' is negative"),
         ("A,B\nx,y\n", "No column holds numbers"),
         (b"\x89PNG\r\n\x00\x00\x00\rIHDR" * 3, "losses.csv"),
-        (gzip.compress(CLEAN.encode())[:30], "cannot be read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:30], "cannot be read"),
     ],
 )
 def test_a_faulty_file_is_refused_by_cell(write, content, message):
