@@ -95,10 +95,10 @@ def _finished(model: InjectModel, search: Search) -> tuple[Answer, Audit]:
         if search.radius > NARROW or search.doubt(solution) > 1e-8:
             chosen, solution = search.centre, search.converge(NARROW, solution)
             strayed = np.abs(search.centre - chosen).max() / search.space.spreads.max()
+        if strayed > _STRAYED:
+            raise NumericalError("the search left the point that the tie rule picks")
         if strayed < 3e-6:
             break
-    if strayed > _STRAYED:
-        raise NumericalError("the search left the point that the tie rule picks")
     if any(bundle.has_distant_tangents for bundle in search.bundles):
         search.rebuild(NARROW, solution)
         solution = search.solve_again()
