@@ -13,7 +13,7 @@ from scipy import sparse
 
 from sysrisk_cvx import checks
 from sysrisk_cvx.block import rows_of
-from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx.checks import Array, Indices, Mask
 from sysrisk_cvx.errors import InputError
 
 
@@ -61,6 +61,11 @@ class Layout:
     def sizes(self) -> Indices:
         """The number of members of each group."""
         return np.array([len(members) for members in self.groups])
+
+    @cached_property
+    def shares_budget(self) -> Mask:
+        """Which institutions are in a group with others."""
+        return self.sizes[self.group_of] > 1
 
     @cached_property
     def budget_range(self) -> tuple[Array, Array]:

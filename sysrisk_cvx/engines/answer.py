@@ -17,6 +17,10 @@ class Rows(NamedTuple):
     densities: Array
     budget_densities: Array
 
+    def part(self, x: Array, rows: slice) -> "Rows":
+        """Serve as `Answer.rows`, for tables that are held whole."""
+        return Rows(*(table[rows] for table in self))
+
 
 class Prices(NamedTuple):
     """The change in risk per unit of each limit."""

@@ -174,7 +174,12 @@ class InjectModel(Table):
     @property
     def splits_evenly(self) -> bool:
         """Whether each scenario's nearest split is also its best, or there is none to choose."""
-        return self.layout.states is not None or all(map(self.symmetric, self.layout.groups))
+        return self.layout.states is not None or self.symmetric_groups
+
+    @property
+    def symmetric_groups(self) -> bool:
+        """Whether every condition treats the members of each group alike."""
+        return all(map(self.symmetric, self.layout.groups))
 
     def symmetric(self, members: Indices) -> bool:
         """Return whether every condition treats these institutions alike."""

@@ -32,7 +32,9 @@ def read_answer(
     prices = read_prices(model, named, form, point, noise, acceptance)
 
     shift = frame.unit * form.value_of(point, program._scaled["d"])
-    budgets = snapped(frame.origin @ layout.membership + shift, *layout.budget_range, frame.unit)
+    budgets = snapped(
+        frame.origin @ layout.membership + shift, *layout.budget_range, 1e-11 * frame.unit
+    )
     splits = frame.origin + frame.unit * form.value_of(point, program._scaled["y"])
     splits, exact = exact_splits(model, budgets, splits, acceptance)
     injections = splits[model.states]
@@ -64,7 +66,7 @@ def read_answer(
     return Answer(
         budgets=budgets,
         prices=prices,
-        rows=lambda x, rows: Rows(*(table[rows] for table in tables)),
+        rows=tables.part,
         penalty=penalty,
         doubt=doubt,
         unit=frame.unit,
@@ -97,10 +99,10 @@ def read_prices(
     return Prices(acceptance, sides[0], -sides[1], constraints)
 
 
-def snapped(values: Array, lower: Array, upper: Array, unit: float) -> Array:
+def snapped(values: Array, lower: Array, upper: Array, near: float | Array) -> Array:
     """Put values that are at a limit, but for the solver's last digits, exactly on it."""
-    values = np.where(values - lower < 1e-11 * unit, lower, values)
-    return np.where(upper - values < 1e-11 * unit, upper, values)
+    values = np.where(values - lower < near, lower, values)
+    return np.where(upper - values < near, upper, values)
 
 
 def _marginal_densities(model: InjectModel, injections: Array, densities: Array) -> Array:

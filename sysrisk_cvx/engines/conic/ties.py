@@ -10,7 +10,7 @@ from sysrisk_cvx.engines.conic.program import Program, limits_of
 from sysrisk_cvx.engines.model import InjectModel
 from sysrisk_cvx.engines.scaling import Frame
 
-_LIGHT = 1e-4  # of the heaviest state; a lighter one barely shows in a sum over all of them
+LIGHT = 1e-4  # of the heaviest state; a lighter one barely shows in a sum over all of them
 _RARE = 1e-6  # likewise; a density there would drown out all others
 
 
@@ -24,11 +24,11 @@ def injection_targets(
     columns = form.columns(program._scaled["y"])
     goal = (model.state_losses - frame.origin) / frame.unit
     weights = np.broadcast_to(model.state_weights[:, None], columns.shape)
-    heavy = weights > _LIGHT * weights.max()
+    heavy = weights > LIGHT * weights.max()
     targets = [Target(columns.ravel(), goal.ravel(), weights.ravel(), heavy.ravel())]
     if not heavy.all() and not _split_is_known(model):
         light = weights[~heavy] / (weights[~heavy].max() or 1)
-        targets.append(Target(columns[~heavy], goal[~heavy], np.maximum(light, _LIGHT)))
+        targets.append(Target(columns[~heavy], goal[~heavy], np.maximum(light, LIGHT)))
     return targets
 
 
@@ -91,7 +91,7 @@ def exact_splits(
 def _split_is_known(model: InjectModel) -> bool:
     layout = model.layout
     free = layout.states is None and layout.constraints is None
-    return free and all(model.symmetric(group) for group in layout.groups)
+    return free and model.symmetric_groups
 
 
 def _least_density(rows: Indices, p: Array) -> list[Target]:

@@ -124,7 +124,7 @@ class Bundle:
             self._add(owners[first], offsets[first])
             owners, offsets = np.delete(owners, first), np.delete(offsets, first, axis=0)
 
-    def leads(self, piece_weights: Array, shifted: Indices) -> Leads:
+    def leads(self, piece_weights: Array, shifted: Mask) -> Leads:
         """Return what to remember, given the tangents' multipliers and the rows at an edge."""
         owner = self.pieces.owner
         totals = np.bincount(owner, piece_weights, len(self.rows))

@@ -41,7 +41,7 @@ class Injections:
         if self.residuals is not None:
             listed = within(self.rows, rows, len(x))
             z[self.rows[listed] - (rows.start or 0)] = self.residuals[listed]
-        pooled = layout.sizes[layout.group_of] > 1
+        pooled = layout.shares_budget
         y = np.clip(x - z, layout.lower, layout.upper)
         return y if pooled.all() else np.where(pooled, y, self.point[layout.group_of])
 

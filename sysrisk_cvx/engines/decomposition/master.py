@@ -9,6 +9,7 @@ from scipy import sparse
 
 from sysrisk_cvx.checks import Array, Indices, Mask
 from sysrisk_cvx.engines.cones import ConeData, Point
+from sysrisk_cvx.engines.conic.reading import snapped
 from sysrisk_cvx.engines.decomposition.bundle import Bundle, Leads
 from sysrisk_cvx.engines.decomposition.oracle import View
 from sysrisk_cvx.engines.decomposition.space import Limits
@@ -56,9 +57,7 @@ class Master:
         """Return the point, with amounts that are at a limit exactly on it."""
         space = self.limits.space
         point = self.bundles[0].centre + self.zoom * space.spreads * x[self.limits.columns]
-        near = 1e-9 * self.zoom * space.spreads
-        point = np.where(point - space.lower < near, space.lower, point)
-        return np.where(space.upper - point < near, space.upper, point)
+        return snapped(point, space.lower, space.upper, 1e-9 * self.zoom * space.spreads)
 
     def multipliers(self, z: Array, rows: Indices) -> Array:
         """Return the multipliers of some of the bundles' rows, in cost per unit of system loss."""

@@ -89,7 +89,7 @@ def _images(model: InjectModel, master: Master, rows: Indices) -> list[sparse.cs
     limits, layout, space = master.limits, model.layout, master.limits.space
     count, price = len(master.data.b), limits.prices.sum() / space.width
     to_cost = diagonal(limits.form.cost_size / master.row_sizes / price)
-    shared = layout.sizes[layout.group_of] > 1
+    shared = layout.shares_budget
 
     def own(name: str) -> sparse.csr_array:
         own_rows = limits.form.rows(limits.named[name]).ravel()

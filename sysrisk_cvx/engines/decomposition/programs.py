@@ -107,7 +107,7 @@ def _by_row(budgets: Array, x: Array) -> Array:
 
 
 def _within_limits(layout: Layout, x: Array, z: Array) -> Array:
-    pooled = layout.sizes[layout.group_of] > 1
+    pooled = layout.shares_budget
     return np.where(pooled, np.clip(z, x - layout.upper, x - layout.lower), z)
 
 
@@ -125,7 +125,7 @@ def _block(
     move, z = cp.Variable(x.shape), cp.Variable(x.shape)
     form = aggregation.form(z, unit, sizes)
     constraints = [z >= around / unit - move, move @ layout.membership == 0, *form.constraints]
-    pooled, splits = layout.sizes[layout.group_of] > 1, x - around
+    pooled, splits = layout.shares_budget, x - around
     for sign, limit in ((1, layout.lower), (-1, layout.upper)):
         if (held := np.flatnonzero(pooled & np.isfinite(limit))).size:
             room = sign * (splits[:, held] - rows_of(limit[held], len(x))) / unit

@@ -98,7 +98,7 @@ def _of_pools(
         gap = np.clip(nu, least, most)[:, group_of] - xi
         return np.array([p[rows] @ np.maximum(gap, 0), p[rows] @ np.minimum(gap, 0)])
 
-    pooled, sides = layout.sizes[group_of] > 1, np.zeros((2, len(group_of)))
+    pooled, sides = layout.shares_budget, np.zeros((2, len(group_of)))
     limited = np.isfinite([layout.lower, layout.upper])
     if limited[:, pooled].any():
         sides = np.sum(model.scan(gaps), axis=0)

@@ -99,7 +99,7 @@ class Recourse:
     def _at_prices(self, x: Array, z: Array, slopes: Array, nu: Array, near: float) -> Array:
         """Give each free member its budget's price; at a kink, that is no one-sided slope."""
         layout = self.layout
-        price, pooled = nu[:, layout.group_of], layout.sizes[layout.group_of] > 1
+        price, pooled = nu[:, layout.group_of], layout.shares_budget
         floored, capped = z >= x - layout.lower - near, z <= x - layout.upper + near
         least, most = np.where(floored & pooled, 0, price), np.where(capped & pooled, np.inf, price)
         return np.clip(slopes, least, most)

@@ -112,19 +112,20 @@ class Search:
 
     def move_to(self, solution: Solution, visits: Sequence[Visit], radius: float) -> None:
         """Make a solution's point the centre."""
-        self.step_to(solution.trial, solution.master.anchor_at(solution.point.x), visits)
+        self.centre, self.anchor = solution.trial, solution.master.anchor_at(solution.point.x)
+        self.admissible = True
         if self.space.length(self.centre - self.limits.origin) > 1e9:
             raise unbounded(self.limits, self.centre - self.limits.origin)
-        self.rebuild(radius, solution)
+        self.rebuild(radius, solution, visits)
 
     def step_to(self, point: Array, anchor: Array, visits: Sequence[Visit]) -> None:
         """Make a point the centre, with no more than a tangent for each condition."""
         self.centre, self.anchor, self.admissible = point, anchor, True
         self.bundles = [Bundle(o, point, v) for o, v in zip(self.oracles, visits, strict=True)]
 
-    def rebuild(self, radius: float, last: Solution | None) -> None:
+    def rebuild(self, radius: float, last: Solution | None, visits: Sequence[Visit] = ()) -> None:
         """Build each condition's model at the centre, keeping what mattered in the `last` one."""
-        self.radius, visits = radius, self.visits
+        self.radius, visits = radius, visits or self.visits
         memory = [last.master.memory(k, last.point.z) for k in range(len(visits))] if last else []
         self._masses = [kept.mass for kept in memory]
         self.bundles, corners = [], self._corners(radius)

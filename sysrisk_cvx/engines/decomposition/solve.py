@@ -47,7 +47,7 @@ def obstacle(model: InjectModel) -> str | None:
     if layout.constraints is not None:
         return "constraints on scenario-dependent injections may couple the scenarios"
     alike = all(other.aggregation == first.aggregation for other in others)
-    if not (alike or all(model.symmetric(group) for group in layout.groups)):
+    if not (alike or model.symmetric_groups):
         return "the conditions disagree on the best split of a pool"
     return None
 
@@ -105,7 +105,7 @@ def _finished(model: InjectModel, search: Search) -> tuple[Answer, Audit]:
     answer = read_answer(model, settle_multipliers(model, search, solution))
     if not is_vectorised(model):  # too costly to compute again for each table
         tables = Rows(*map(np.vstack, zip(*model.scan(answer.rows), strict=True)))
-        answer = replace(answer, rows=lambda x, rows: Rows(*(table[rows] for table in tables)))
+        answer = replace(answer, rows=tables.part)
     checked = audit(model, answer)
     if np.abs(checked.budget_means - 1).max() > 1e-7:  # the master blurs a very small budget's ν
         answer = _normalised(answer, checked.budget_means)

@@ -14,8 +14,7 @@ from sysrisk_cvx.engines.cones import StandardForm
 from sysrisk_cvx.engines.conic.program import limit_constraints
 from sysrisk_cvx.engines.model import InjectModel
 
-#: In spreads.
-NUDGE = 1e-11
+_NUDGE = 1e-11  # spreads
 _SAMPLE = 4_000  # rows from which sizes are taken
 
 
@@ -89,7 +88,7 @@ class Coordinates:
 
     def nudged(self, point: Array) -> Array:
         """Return where a point's slopes are taken, so that rounding never picks a kink's side."""
-        return np.minimum(point + NUDGE * self.spreads, self.upper)
+        return np.minimum(point + _NUDGE * self.spreads, self.upper)
 
     def length(self, move: Array) -> float:
         """Return the size of a move, in spreads."""

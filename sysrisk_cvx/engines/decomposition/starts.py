@@ -48,7 +48,7 @@ def acceptable_start(model: InjectModel, oracles: Sequence[Oracle], base: Array)
         if space.count == 1:
             return moved
         budgets = model.state_weights @ moved.reshape(space.count, -1) @ layout.membership
-        if all(map(model.symmetric, layout.groups)):
+        if model.symmetric_groups:
             return model.nearest_splits(budgets).ravel()
         splits = moved.reshape(space.count, -1)  # a small member gets a small share of the rest
         for budget, group in zip(budgets, layout.groups, strict=True):

@@ -10,6 +10,7 @@ from sysrisk_cvx.allocation.split import water_fill
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.cones import ConeData, Point, Target, settle_primal
 from sysrisk_cvx.engines.cones.data import selector
+from sysrisk_cvx.engines.conic.ties import LIGHT
 from sysrisk_cvx.engines.decomposition.faces import optimal_moves
 from sysrisk_cvx.engines.decomposition.injections import injections
 from sysrisk_cvx.engines.decomposition.master import Solution
@@ -17,7 +18,6 @@ from sysrisk_cvx.engines.decomposition.search import NARROW, Search
 from sysrisk_cvx.engines.model import InjectModel
 from sysrisk_cvx.errors import NumericalError
 
-_LIGHT = 1e-4  # of the heaviest state; a lighter one barely shows in a sum over all of them
 _MOST_ROUNDS = 80
 _STEP = 1e-6  # of a difference quotient, in spreads
 
@@ -90,10 +90,10 @@ def _nearest(
         nonnegative=moves.nonnegative + len(room),
     )
     shares = np.repeat(weights.reshape(space.count, -1).max(axis=1), space.width)
-    heavy = shares > _LIGHT * shares.max()
+    heavy = shares > LIGHT * shares.max()
     targets = [Target(columns, goal, weights * space.spreads**2, heavy)]
     if not heavy.all():
-        light = np.maximum(shares[~heavy] / (shares[~heavy].max() or 1), _LIGHT)
+        light = np.maximum(shares[~heavy] / (shares[~heavy].max() or 1), LIGHT)
         targets.append(Target(columns[~heavy], goal[~heavy], light * space.spreads[~heavy] ** 2))
     still = Point(np.zeros(len(moves.c)), np.zeros(len(moves.b)))
     move = shrink * settle_primal(moves, still, targets, 1).x[: len(point.x)]
