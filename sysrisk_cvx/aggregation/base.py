@@ -15,7 +15,7 @@ from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
 
 
 class Balance(NamedTuple):
-    """The line of residual losses ``offset + rate · level`` on which a group's slopes are equal."""
+    """A group's residual losses ``offset + rate · level``, where all its slopes are c · exp(level)."""
 
     offset: Array
     rate: Array

@@ -58,6 +58,7 @@ def cluster(tmp_path_factory):
         dask.config.set(scheduler=client),
     ):
         yield client
+        client.wait_for_workers(2, timeout=60)  # an older Dask hangs if closed during a restart
 
 
 def chunked():

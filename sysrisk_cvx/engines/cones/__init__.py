@@ -6,7 +6,9 @@ Nothing in this package knows about risk.
 from sysrisk_cvx.engines.cones.data import ConeData, Point
 from sysrisk_cvx.engines.cones.faces import (
     Target,
+    best_move,
     dual_face,
+    narrowed,
     primal_face,
     settle_dual,
     settle_primal,
@@ -22,8 +24,10 @@ __all__ = [
     "StandardForm",
     "Target",
     "attempts",
+    "best_move",
     "clarabel_solve",
     "dual_face",
+    "narrowed",
     "polish",
     "primal_face",
     "settle_dual",

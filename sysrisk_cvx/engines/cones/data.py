@@ -1,8 +1,8 @@
 """The data of a cone program, and a primal-dual point."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -82,6 +82,18 @@ class ConeData:
         rows = self.rows_of(chosen)
         pointers = np.append(0, np.cumsum(self.sizes[chosen]))
         return sparse.csr_array((values[rows], rows, pointers), (len(pointers) - 1, len(self.b)))
+
+    def distinct(self) -> tuple[Self, Indices]:
+        """Return the data without repeats of linear rows, and the new place of each row."""
+        kinds = np.maximum(np.arange(len(self.b)) - self.linear + 2, 1)
+        kinds[: self.zero] = 0
+        probes = np.random.default_rng(0).normal(size=(len(self.c), 2))  # tell any two rows apart
+        keys = np.column_stack([kinds, self.b, self.A @ probes])
+        _, first, kind = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        kept = np.sort(first)
+        zero, linear = np.searchsorted(kept, [self.zero, self.linear]).tolist()
+        data = replace(self, A=self.A[kept], b=self.b[kept], zero=zero, nonnegative=linear - zero)
+        return data, np.searchsorted(kept, first[kind.ravel()])
 
     def dual_value(self, point: Point) -> float:
         """Return the objective of the dual program."""

@@ -19,6 +19,7 @@ from sysrisk_cvx.engines.cones.solvers import attempts
 from sysrisk_cvx.errors import NumericalError
 
 _NOISE = 1e-8  # a slack or a scaled multiplier below this counts as 0
+_ROUNDING = 1e-9  # of a face's equations
 _USABLE = 1e-7  # the largest optimality error of a choice
 
 
@@ -157,23 +158,45 @@ def _settle(
         if not image.nnz:
             continue
         pull = image.T @ diagonal(weights / weights.sum() * np.sqrt(len(weights)))
-        move = _solve(replace(face, P=pull @ image, c=pull @ (vector[entries] - goal)))
-        vector = vector + basis @ move
-        room = (face.b - face.A @ move)[face.zero :]
-        room[: face.nonnegative] = np.maximum(room[: face.nonnegative], 0)
-        held = sparse.vstack([face.A[: face.zero], image if hold is None else image[hold]])
-        face = _face(held, face.A[face.zero :], room, face.cones)
+        move = best_move(face, pull @ image, pull @ (vector[entries] - goal)).x
+        vector, face = (
+            vector + basis @ move,
+            narrowed(face, move, image if hold is None else image[hold]),
+        )
     return vector
 
 
-def _solve(program: ConeData) -> Array:
-    best, least = program.c, np.inf
+def narrowed(face: ConeData, move: Array, held: sparse.csr_array) -> ConeData:
+    """Return the moves that remain after one, if ``held @ move`` must stay as it is."""
+    room = (face.b - face.A @ move)[face.zero :]
+    room[: face.nonnegative] = np.maximum(room[: face.nonnegative], 0)
+    return _face(sparse.vstack([face.A[: face.zero], held]), face.A[face.zero :], room, face.cones)
+
+
+def best_move(face: ConeData, curvature: sparse.csr_array, slope: Array) -> Point:
+    """Return the move on a face that minimises a quadratic, with its multipliers."""
+    program, best, least = replace(face, P=curvature, c=slope), None, np.inf
     for attempt in attempts(None):
         if least <= _USABLE or attempt.solver != "CLARABEL":
             break
         point, error = polish(program, attempt.solve(program))
+        error = min(error, _backward_error(program, point))
         if error < least:
-            best, least = point.x, error
-    if not least <= _USABLE:
+            best, least = point, error
+    if best is None or least > _USABLE:
         raise NumericalError(f"the tie rule was met only to {least:.0e}")
     return best
+
+
+def _backward_error(program: ConeData, point: Point) -> float:
+    """Return the error of a point as the solution for right sides that differ by rounding.
+
+    A face with next to no width has huge multipliers, which magnify that rounding.
+    """
+    slack, z = program.b - program.A @ point.x, point.z
+    breach = np.append(np.abs(slack[: program.zero]), -slack[program.zero :]).max(initial=0)
+    if program.cones or not breach <= _ROUNDING or z[program.zero :].min(initial=0) < -_ROUNDING:
+        return np.inf
+    residual = np.abs(program.P @ point.x + program.c + program.A.T @ z)
+    unexplained = np.maximum(residual - 1e-12 * (abs(program.A).T @ np.abs(z)), 0)
+    return float(unexplained.sum() + np.maximum(slack - _ROUNDING, 0) @ np.abs(z))

@@ -69,6 +69,7 @@ class Bundle:
         trial: Visit | None = None,
         resolution: float | None = None,
         suspects: Mask | None = None,
+        touches: bool = True,
     ) -> bool:
         """Take in the kinks between the centre and the probes; return whether anything is new.
 
@@ -96,7 +97,7 @@ class Bundle:
             )
             scores.append(near)
         self.admit(np.concatenate([_largest(score, most) for score in scores]))
-        for probe in probes:
+        for probe in probes if touches else ():
             self.touch(probe, resolution)
         return before != (len(self.pieces.owner), len(self.views))
 
@@ -106,7 +107,7 @@ class Bundle:
         near = 1e-12 if self.oracle.model.risk.piecewise_linear else 1e-3
         if any(np.abs(view.mass - known.mass).sum() < near for known in self.views):
             return False
-        self.views.append(view)
+        self.views = [*self.views, view]
         return True
 
     def follow(self, leads: Leads, radius: float) -> None:
@@ -137,17 +138,24 @@ class Bundle:
         amounts = self.oracle.space.amounts(self.centre, owners) + self.pieces.offset[kept]
         return Leads(np.union1d(self.rows[kinked], self.rows[shifted]), owners, amounts)
 
-    def touch(self, point: Array, resolution: float | None = None, needed: bool = False) -> bool:
-        """Add each core row's tangent at a point, and return whether any was new.
+    def touch(
+        self,
+        point: Array,
+        resolution: float | None = None,
+        needed: int = 0,
+        among: Mask | None = None,
+    ) -> bool:
+        """Add the tangent at a point of each core row `among` some; return whether any was new.
 
-        With `needed`, a tangent is added only if the model lies below it there.
+        With `needed`, only so many are added: those below which the model lies furthest there.
         """
-        offsets = self.oracle.space.amounts(point - self.centre, self.rows)
-        offsets = np.broadcast_to(offsets, (len(self.rows), self.oracle.space.width))
-        return self._add(np.arange(len(self.rows)), offsets, resolution, needed)
+        owners = np.arange(len(self.rows)) if among is None else np.flatnonzero(among[self.rows])
+        offsets = self.oracle.space.amounts(point - self.centre, self.rows[owners])
+        offsets = np.broadcast_to(offsets, (len(owners), self.oracle.space.width))
+        return self._add(owners, offsets, resolution, needed)
 
     def _add(
-        self, owners: Indices, offsets: Array, resolution: float | None = None, needed: bool = False
+        self, owners: Indices, offsets: Array, resolution: float | None = None, needed: int = 0
     ) -> bool:
         if not owners.size:
             return False
@@ -158,7 +166,7 @@ class Bundle:
             not oracle.model.aggregation.piecewise_linear,
             np.abs(offsets / spreads).max(),
         )
-        if oracle.model.aggregation.growth_rate and distance * oracle.bend > 2:
+        if oracle.model.aggregation.growth_rate and distance * oracle.bend > 2 and not resolution:
             offsets, distance = offsets * (2 / oracle.bend / distance), 2 / oracle.bend
         here = space.amounts(self.centre, rows)
         system, xi, nu = oracle.recourse.respond(x, here + offsets)
@@ -186,9 +194,12 @@ class Bundle:
             modelled = np.full(len(owners), -np.inf)
             heights = pieces.gap[known] - (pieces.nu[known] * offsets[mine]) @ ones
             np.maximum.at(modelled, mine, heights)
-            new &= gap - (nu * offsets) @ ones - modelled > oracle.noise * (nu @ spreads)
+            above = gap - (nu * offsets) @ ones - modelled - oracle.noise * (nu @ spreads)
+            new = _largest(np.where(new, above, 0), needed)
+        else:
+            new = np.flatnonzero(new)
         self._append(Pieces(owners[new], gap[new], xi[new], nu[new], offsets[new]))
-        return bool(new.any())
+        return bool(new.size)
 
     def lessen(self) -> None:
         """Give each tangent that touches at the centre the least ξ for its ν."""

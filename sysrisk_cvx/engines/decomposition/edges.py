@@ -41,7 +41,7 @@ class PlacedTail(NamedTuple):
         """Score the rows by how far other system losses take them across the edge."""
         level = self.level + self.mass @ (trial - self.system) / self.mass.sum()
         crossing = np.where(self.mass > 0, level - trial, trial - level)
-        woken = (steepness == 0) & (trial > self.system)
+        woken = (steepness == 0) & (trial > self.system) & (trial > self.level)
         return np.where(woken, trial - trial.min(), crossing) * (self.caps > 0)
 
     def edge(self, steepness: Array, core: Indices) -> Edge:

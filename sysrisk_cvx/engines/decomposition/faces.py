@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import qr
 
 from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.engines.cones import ConeData, Point, dual_face, primal_face
@@ -18,11 +19,10 @@ _MOST_DENSE = 1_500
 
 
 class _Reduced(NamedTuple):
-    """Equations: the `plain` rows are independent; the rest leave the `null` moves of `columns`."""
+    """Equations: the `independent` rows say all, and leave the `null` moves of `columns`."""
 
-    plain: Indices
+    independent: Indices
     columns: Indices
-    barred: Array
     null: Array
 
 
@@ -52,8 +52,7 @@ def optimal_moves(search: Search, solution: Solution) -> ConeData | None:
         return None
     bends = np.linalg.qr(sizes[:, None] * (free @ vectors[:, bent]))[0].T
     barred = [
-        equations[reduced.plain],
-        sparse.csr_array(reduced.barred) @ pick,
+        equations[reduced.independent],
         sparse.csr_array(bends) @ selector(limits.columns, len(moves.c)),
     ]
     zero = sum(part.shape[0] for part in barred)
@@ -116,6 +115,6 @@ def _reduce(equations: sparse.csr_array, watched: Indices) -> _Reduced | None:
     _, values, vectors = np.linalg.svd(np.linalg.qr(rest, mode="r"))
     rank = np.count_nonzero(values > _DEPENDENT)
     null = np.linalg.qr((vectors[rank:] / sizes).T)[0]
-    return _Reduced(
-        np.flatnonzero(plain), columns, np.linalg.qr((vectors[:rank] * sizes).T)[0].T, null
-    )
+    if rank:
+        plain[np.flatnonzero(rows)[qr(rest.T, mode="r", pivoting=True)[1][:rank]]] = True
+    return _Reduced(np.flatnonzero(plain), columns, null)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sysrisk_cvx.checks import Array, Indices, Mask
+from sysrisk_cvx.engines.decomposition.balanced import balanced_below
 from sysrisk_cvx.engines.decomposition.bundle import Bundle
 from sysrisk_cvx.engines.decomposition.programs import nearest_below, nearest_residuals
 from sysrisk_cvx.engines.decomposition.recourse import Recourse
@@ -92,7 +93,10 @@ def injections(
     best, rows = replace(best, spare=spare & (roomy | ~over)), np.flatnonzero(over & roomy)
     if not rows.size:
         return best
-    z = nearest_below(aggregation, layout, recourse.unit, model.take(rows), point, most)
+    if all(map(aggregation.balance, layout.groups)):
+        z = balanced_below(recourse, model.take(rows), point, most)
+    else:
+        z = nearest_below(aggregation, layout, recourse.unit, model.take(rows), point, most)
     return replace(best, rows=rows, residuals=z)
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from sysrisk_cvx.checks import Array, Indices, Mask
 from sysrisk_cvx.engines.cones import ConeData, Point
+from sysrisk_cvx.engines.cones.data import diagonal, selector
 from sysrisk_cvx.engines.conic.reading import snapped
 from sysrisk_cvx.engines.decomposition.bundle import Bundle, Leads
 from sysrisk_cvx.engines.decomposition.oracle import View
@@ -41,6 +42,7 @@ class Master:
 
     limits: Limits
     bundles: Sequence[Bundle]
+    centre: Array
     anchor: Array
     zoom: float
     data: ConeData
@@ -56,7 +58,7 @@ class Master:
     def point_at(self, x: Array) -> Array:
         """Return the point, with amounts that are at a limit exactly on it."""
         space = self.limits.space
-        point = self.bundles[0].centre + self.zoom * space.spreads * x[self.limits.columns]
+        point = self.centre + self.zoom * space.spreads * x[self.limits.columns]
         return snapped(point, space.lower, space.upper, 1e-9 * self.zoom * space.spreads)
 
     def multipliers(self, z: Array, rows: Indices) -> Array:
@@ -97,7 +99,14 @@ class Master:
 
     def limits_point(self, z: Array) -> Point:
         """Return the centre and the multipliers as a point of the limits' program."""
-        return Point(self.anchor, z[self.own_rows] / self.row_sizes[self.own_rows])
+        return Point(self.anchor, self.own_multipliers @ z)
+
+    @property
+    def own_multipliers(self) -> sparse.csr_array:
+        """The map from z to the multipliers of the limits' program; repeated rows share alike."""
+        rows = self.own_rows
+        sizes = self.row_sizes[rows] * np.bincount(rows)[rows]
+        return diagonal(1 / sizes) @ selector(rows, len(self.data.b))
 
     def dual_value(self, z: Array) -> tuple[float, float]:
         """Return the lower bound on the cost that z gives, and how far its residual could mislead.
@@ -147,11 +156,16 @@ class _Rows:
 
 
 def assemble(
-    limits: Limits, bundles: Sequence[Bundle], anchor: Array, zoom: float, curvature: Array
+    limits: Limits,
+    bundles: Sequence[Bundle],
+    centre: Array,
+    anchor: Array,
+    zoom: float,
+    curvature: Array,
 ) -> Master:
     """Return the master program, with ``½ moveᵀ curvature move`` added to the cost."""
     form, spreads = limits.form, limits.space.spreads
-    own, linear = form.data, form.data.linear
+    own, linear = limits.data, limits.data.linear
     if own.cones:  # a curved cone cannot be magnified much
         zoom = max(zoom, 1e-3)
     added = _Rows(linear, len(anchor))
@@ -180,7 +194,8 @@ def assemble(
         quadratic += embedded(zoom * own.P.toarray(), np.arange(len(anchor)), count)
     c = np.append(own.c + own.P @ anchor, np.zeros(count - len(anchor)))
     data = ConeData(quadratic, c, matrix, b / sizes, own.zero, added.next_row - own.zero, own.cones)
-    return Master(limits, bundles, anchor, zoom, data, own_rows, places, sizes, prox)
+    own_rows = own_rows[limits.places]
+    return Master(limits, bundles, centre, anchor, zoom, data, own_rows, places, sizes, prox)
 
 
 def embedded(block: Array, columns: Indices, count: int) -> sparse.csr_array:

@@ -93,11 +93,11 @@ def _images(model: InjectModel, master: Master, rows: Indices) -> list[sparse.cs
 
     def own(name: str) -> sparse.csr_array:
         own_rows = limits.form.rows(limits.named[name]).ravel()
-        picked = selector(master.own_rows[own_rows], count) @ to_cost
+        picked = master.own_multipliers[own_rows] * (limits.form.cost_size / price)
         return diagonal(1 / limits.form.row_sizes[own_rows]) @ picked
 
     if space.pooled:  # a budget at the end of its range has a ν that its own limit evens out
-        centre = master.bundles[0].centre
+        centre = master.centre
         inside = (layout.sizes == 1) | ((centre > space.lower) & (centre < space.upper))
         stages = [_densities(model, master, rows, "nu", inside) @ to_cost]
     elif layout.deterministic:
@@ -136,7 +136,7 @@ def _densities(
         core += sparse.csr_array((values[piece, column], entries), core.shape)
 
     weights[rows] = 0
-    centre = master.bundles[0].centre
+    centre = master.centre
     parts = [(b.oracle.recourse, [view.mass for view in b.views]) for b in master.bundles]
 
     def gram(x: Array, block: slice) -> Array:

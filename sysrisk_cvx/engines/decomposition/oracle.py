@@ -84,6 +84,11 @@ class Oracle:
         """The error of a system loss, relative to how much it moves with a spread."""
         return max(self.least_noise, 1e-13 if self.recourse.vectorised else 1e-10)
 
+    @property
+    def rounding(self) -> float:
+        """The error of ρ - bound that the size of the bound explains."""
+        return 4e-15 * abs(self.model.bound)
+
     def screened(self, point: Array) -> "Oracle":
         """Return an oracle that skips the rows which are safe near this point, if most are."""
         model, space, recourse = self.model, self.space, self.recourse

@@ -20,15 +20,15 @@ from sysrisk_cvx.engines.model import InjectModel
 _Scaling = Callable[[Array, slice], Array]
 
 
-def read_answer(model: InjectModel, solution: Solution) -> Answer:
-    """Return the answer at the centre of an optimal master."""
+def read_answer(model: InjectModel, solution: Solution, point: Array) -> Answer:
+    """Return the answer at an optimal point. Optimal multipliers hold at every such point."""
     master, z = solution.master, solution.point.z
     limits, layout, p = master.limits, model.layout, model.p
-    space, centre = limits.space, master.bundles[0].centre
+    space = limits.space
     scales, pressures = np.array([bundle.scale for bundle in master.bundles]), master.pressures(z)
     pressures[pressures * scales < 1e-9 * (limits.prices @ space.spreads)] = 0
     densities = Densities(master, z, pressures)
-    received = injections(model, master.bundles, master.counted(z), centre)
+    received = injections(model, master.bundles, master.counted(z), point)
 
     noise, own = 1e-9 * limits.prices.min(), master.limits_point(z)
     prices = read_prices(limits.model, limits.named, limits.form, own, noise / 10, -pressures)
@@ -46,7 +46,7 @@ def read_answer(model: InjectModel, solution: Solution) -> Answer:
 
     value, doubt = master.dual_value(z)
     return Answer(
-        budgets=limits.budgets(centre),
+        budgets=limits.budgets(point),
         prices=prices,
         rows=tables,
         penalty=densities.exposure - value,

@@ -5,6 +5,9 @@ for those that it does not know. The search ends when the multipliers prove the 
 """
 
 from collections.abc import Sequence
+from copy import copy
+from itertools import compress
+from typing import Self
 
 import numpy as np
 
@@ -74,20 +77,18 @@ class Search:
         tolerance = max(STATIONARY, 100 * self.oracles[0].least_noise)
         for _ in range(_MOST_ROUNDS):
             stalls += self.damping >= _MOST_DAMPING
-            if stalls > 3 or not self.space.suits(self.centre):
+            if stalls > 3:
                 break
             self._refresh_curvature()
             solution = self._refined_step()
             if self.doubt(solution) < 1e3 * tolerance:
                 solution = self.sharpened(solution)
                 if self.doubt(solution) > tolerance:
-                    tolerance = min(1.5 * tolerance, 100 * STATIONARY)
-                    if self._is_drifting(solution):
-                        self.damping = max(self.damping / 30, _LEAST_DAMPING)
-                        continue
-                elif self.radius <= NARROW or not any(b.has_curved_kinks for b in self.bundles):
-                    return solution
-                else:
+                    tolerance = min(2 * tolerance, 1e3 * STATIONARY)
+                    solution = self._undamped(solution, tolerance)
+                if self.doubt(solution) <= tolerance:
+                    if self.radius <= NARROW or not any(b.has_curved_kinks for b in self.bundles):
+                        return solution
                     self.rebuild(NARROW, solution)
                     continue
             master, point = solution
@@ -95,8 +96,9 @@ class Search:
             visits, move = self.visit(trial), trial - self.centre
             if not self.is_better(trial, visits):
                 most *= 2
-                learnt = self.explore(trial, visits, most)
-                self.damping = min(max(self.damping * (2 if learnt else 10), 1e-3), _MOST_DAMPING)
+                learnt = self._explore(trial, visits, most)
+                self.damping = 2 * self.damping if learnt else max(10 * self.damping, 1e-3)
+                self.damping = min(self.damping, _MOST_DAMPING)
                 blurred = self.radius > max(1e4 * self.space.length(move), _LEAST_ZOOM)
                 if blurred and not learnt:
                     self.rebuild(max(1e-3 * self.radius, NARROW), solution)  # to magnify the step
@@ -107,21 +109,23 @@ class Search:
                 self.damping = max(
                     self.damping / 10, _LEAST_DAMPING / max(1, 1e3 * self.space.length(move))
                 )
-            self.move_to(solution, visits, np.clip(4 * self.space.length(move), NARROW, self.reach))
+            self._move_to(trial, master.anchor_at(point.x))
+            self.rebuild(np.clip(4 * self.space.length(move), NARROW, self.reach), solution, visits)
         raise NumericalError("the search found no proof of optimality")
-
-    def move_to(self, solution: Solution, visits: Sequence[Visit], radius: float) -> None:
-        """Make a solution's point the centre."""
-        self.centre, self.anchor = solution.trial, solution.master.anchor_at(solution.point.x)
-        self.admissible = True
-        if self.space.length(self.centre - self.limits.origin) > 1e9:
-            raise unbounded(self.limits, self.centre - self.limits.origin)
-        self.rebuild(radius, solution, visits)
 
     def step_to(self, point: Array, anchor: Array, visits: Sequence[Visit]) -> None:
         """Make a point the centre, with no more than a tangent for each condition."""
-        self.centre, self.anchor, self.admissible = point, anchor, True
+        self._move_to(point, anchor)
         self.bundles = [Bundle(o, point, v) for o, v in zip(self.oracles, visits, strict=True)]
+
+    def _move_to(self, point: Array, anchor: Array) -> None:
+        self.centre, self.anchor, self.admissible = point, anchor, True
+        move, bounds = point - self.limits.origin, [abs(o.model.bound) for o in self.oracles]
+        size = self.space.spreads.max() + self.pressures @ bounds / self.limits.prices.max()
+        if np.abs(move).max() > 1e9 * size:
+            raise unbounded(self.limits, move)
+        if not self.space.suits(point):
+            raise NumericalError("the search has outgrown its scales")
 
     def rebuild(self, radius: float, last: Solution | None, visits: Sequence[Visit] = ()) -> None:
         """Build each condition's model at the centre, keeping what mattered in the `last` one."""
@@ -138,17 +142,21 @@ class Search:
             self.bundles.append(bundle)
         self.advance()
 
-    def explore(
-        self, trial: Array, visits: Sequence[Visit], most: int, resolution: float | None = None
-    ) -> bool:
+    def _explore(self, trial: Array, visits: Sequence[Visit], most: int) -> bool:
         """Teach the models what made a trial fail; return whether they learnt anything."""
         pairs = zip(self.bundles, visits, strict=True)
         finite = [(bundle, visit) for bundle, visit in pairs if np.isfinite(visit.excess)]
-        return sum(bundle.explore([trial], most, visit, resolution) for bundle, visit in finite) > 0
+        return sum(bundle.explore([trial], most, visit) for bundle, visit in finite) > 0
 
-    def touch(self, trial: Array) -> bool:
-        """Add the core rows' tangents where the models are too low; return whether they were."""
-        return sum(bundle.touch(trial, needed=True) for bundle in self.bundles) > 0
+    def forked(self, solution: Solution, kept: Mask) -> Self:
+        """Return a copy with models of some conditions only, wide enough to see a face end."""
+        fork = copy(self)
+        fork.bundles = [copy(bundle) for bundle in self.bundles]
+        if self.radius < self.reach / 2:
+            fork.rebuild(self.reach, solution)
+        fork.bundles, fork.pressures = list(compress(fork.bundles, kept)), self.pressures[kept]
+        fork.oracles = [bundle.oracle for bundle in fork.bundles]
+        return fork
 
     def solve_again(self) -> Solution:
         """Solve the master at an optimal centre, after its models have grown."""
@@ -170,7 +178,8 @@ class Search:
 
     def acceptable(self, visits: Sequence[Visit], tolerance: float) -> bool:
         """Return whether each excess is within rounding, or this share of its condition's scale."""
-        allowed = np.array([b.scale for b in self.bundles]) * (tolerance + self.noise / self.size)
+        share = tolerance + self._own_noise / self.size
+        allowed = [share * bundle.scale + bundle.oracle.rounding for bundle in self.bundles]
         return bool(np.all(self._excesses(visits) <= allowed))
 
     @property
@@ -200,6 +209,11 @@ class Search:
     @property
     def noise(self) -> float:
         """The difference in cost that rounding can explain."""
+        errors = [b.oracle.noise * b.scale + b.oracle.rounding for b in self.bundles]
+        return max(self._own_noise, float(self.pressures @ errors))
+
+    @property
+    def _own_noise(self) -> float:
         rounding = 4e-15 * float(self.limits.prices @ np.abs(self.centre))
         return max(oracle.noise for oracle in self.oracles) * self.size + rounding
 
@@ -208,7 +222,7 @@ class Search:
         zoom = max(self.radius, 1e-3 * self.space.length(self.centre - self.limits.origin))
         for _ in range(10):
             solution = self.solved(zoom, self._proximal())
-            if not self.touch(solution.trial):
+            if not sum(b.touch(solution.trial, needed=len(b.rows)) for b in self.bundles):
                 return solution
         return self.solved(zoom, self._proximal())
 
@@ -230,7 +244,8 @@ class Search:
 
     def solved(self, zoom: float, bend: Array) -> Solution:
         """Solve the master with this curvature, magnified for moves of about `zoom` spreads."""
-        master = assemble(self.limits, self.bundles, self.anchor, max(zoom, _LEAST_ZOOM), bend)
+        zoom = max(zoom, _LEAST_ZOOM)
+        master = assemble(self.limits, self.bundles, self.centre, self.anchor, zoom, bend)
         return Solution(master, solve_master(master))
 
     def doubt(self, solution: Solution) -> float:
@@ -243,12 +258,20 @@ class Search:
         own = np.maximum(self.limits.prices * self.space.spreads, 1e-5 * self.size)
         return max(float(np.abs(slopes / own).max()), float(STATIONARY * gap / (10 * self.noise)))
 
-    def _is_drifting(self, solution: Solution) -> bool:
-        """Return whether a step gains nothing where nothing bends: the solver's blur on a face."""
-        move = solution.trial - self.centre
-        gain = self._merit(self.centre, self.visits) - self.limits.cost(solution.trial)
-        flat = move @ self.smooth @ move < 0.01 * self.damping * move @ self.metric @ move
-        return bool(flat and gain < self.noise and self.damping > _LEAST_DAMPING)
+    def _undamped(self, solution: Solution, tolerance: float) -> Solution:
+        """Lower the damping while a step gains nothing where nothing bends.
+
+        Such a step is the solver's blur on a face, and the slope that it leaves is the damping's.
+        """
+        while self.doubt(solution) > tolerance and self.damping > 1e-7:
+            move = solution.trial - self.centre
+            gain = self._merit(self.centre, self.visits) - self.limits.cost(solution.trial)
+            flat = move @ self.smooth @ move < 0.01 * self.damping * move @ self.metric @ move
+            if not (flat and gain < self.noise):
+                break
+            self.damping /= 100
+            solution = self.sharpened(self.solved(solution.master.zoom, self._proximal()))
+        return solution
 
     def visit(self, point: Array, with_slopes: bool = False) -> list[Visit]:
         """Evaluate each condition at a point."""

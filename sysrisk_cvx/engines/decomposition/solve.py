@@ -25,7 +25,6 @@ from sysrisk_cvx.scenarios import Scenarios
 
 _MOST_COORDINATES = 600
 _COARSE_ROWS = 20_000
-_STRAYED = 1e-3  # spreads; less is the blur of a face that ends where Λ begins to bend
 #: For each new search after a failure: the least spread as a share of the largest, and the least
 #: error that passes for rounding. The certificate is as strict as ever.
 _RESTARTS = ((0.0, 0.0), (0.0, 1e-11), (1e-3, 1e-10), (1.0, 1e-9))
@@ -76,13 +75,18 @@ def solve_inject(model: InjectModel) -> tuple[Answer, Audit]:
 def _solve(model: InjectModel) -> tuple[Answer, Audit]:
     with progress("Solving") as advance:
         search = _started(model, Coordinates(model), advance)
-        for least, noise in _RESTARTS:
-            with suppress(NumericalError, np.linalg.LinAlgError):
+        restarts, (least, noise) = list(_RESTARTS), (0.0, 0.0)
+        while True:
+            try:
                 return _finished(model, search)
-            # A search that is stuck has usually outgrown its scales, its origin or its metric.
+            except (NumericalError, np.linalg.LinAlgError):
+                # A search that is stuck has usually outgrown its scales, its origin or its metric.
+                if search.space.suits(search.centre):
+                    if not restarts:
+                        raise
+                    least, noise = restarts.pop(0)
             space = search.space.fitted(search.centre, least)
             search = _started(model, space, advance, search.centre, noise)
-        return _finished(model, search)
 
 
 def _finished(model: InjectModel, search: Search) -> tuple[Answer, Audit]:
@@ -90,19 +94,14 @@ def _finished(model: InjectModel, search: Search) -> tuple[Answer, Audit]:
     origin = search.limits.budgets(search.centre) / model.layout.sizes
     diagnosis.require_curvature(model, origin[model.layout.group_of], search.space.unit)
     solution = search.converge(search.reach)
-    for _ in range(3):  # a long move along a face ends a little beside it, and is then corrected
-        solution, strayed = settle_amounts(model, search, solution), 0.0
-        if search.radius > NARROW or search.doubt(solution) > 1e-8:
-            chosen, solution = search.centre, search.converge(NARROW, solution)
-            strayed = np.abs(search.centre - chosen).max() / search.space.spreads.max()
-        if strayed > _STRAYED:
-            raise NumericalError("the search left the point that the tie rule picks")
-        if strayed < 3e-6:
-            break
+    point = settle_amounts(model, search, solution)
+    if not search.space.suits(point):
+        search.centre = point
+        raise NumericalError("the tie rule has outgrown its scales")
     if any(bundle.has_distant_tangents for bundle in search.bundles):
         search.rebuild(NARROW, solution)
         solution = search.solve_again()
-    answer = read_answer(model, settle_multipliers(model, search, solution))
+    answer = read_answer(model, settle_multipliers(model, search, solution), point)
     if not is_vectorised(model):  # too costly to compute again for each table
         tables = Rows(*map(np.vstack, zip(*model.scan(answer.rows), strict=True)))
         answer = replace(answer, rows=tables.part)

@@ -59,7 +59,7 @@ class Coordinates:
         distance = np.abs(point - self.means).reshape(self.count, -1).max(axis=0)
         wanted = np.clip(distance / 3, least * self._own.max(), self._own.max())
         fitted = copy(self)
-        fitted.spreads = np.tile(np.maximum(self._own, wanted), self.count)
+        fitted.spreads = np.maximum(self.spreads, np.tile(wanted, self.count))
         return fitted
 
     def suits(self, point: Array) -> bool:
@@ -104,6 +104,8 @@ class Limits:
         The model whose institutions are the coordinates; a pool counts as one.
     form, named, columns
         The program, its constraints by name, and where its x holds ``(point - origin) / spreads``.
+    data, places
+        Its cone data with repeated rows left out, and the place there of each row of `form`.
     prices
         The typical cost of a unit of each coordinate.
     """
@@ -127,6 +129,8 @@ class Limits:
         cost = model.layout.cost_form(budgets) + 0 * cp.sum(scaled[0])
         self.form = StandardForm(cp.Problem(cp.Minimize(cost), [*self.named.values()]), scaled)
         self.columns = self.form.columns(scaled[0]).ravel()
+        # A constraint on each scenario's injections is the same for all scenarios of a state.
+        self.data, self.places = self.form.data.distinct()
 
         prices = model.layout.cost
         if callable(prices):

@@ -68,8 +68,8 @@ def _refuse_conflict(master: Master) -> None:
 
     def infeasible(names: list[str]) -> bool:
         kept = np.ones(len(data.b))
-        for name in rows.keys() - names:
-            kept[rows[name]] = 0
+        for name in sorted(rows, key=names.__contains__):  # two limits may share a row
+            kept[rows[name]] = name in names
         relaxed = replace(data, A=diagonal(kept) @ data.A, b=kept * data.b)
         return clarabel_solve(relaxed).status == "infeasible"
 

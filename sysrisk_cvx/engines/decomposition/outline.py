@@ -1,0 +1,149 @@
+"""What is known of the optimal face: a set that contains it, and shrinks with each trial beyond it.
+
+The face ends where a scenario that counts has a kink, where another begins to count, or where a
+condition without a price begins to bind. The master follows single scenarios exactly. Where they
+are curved, or too many, a cut stands for them all: one plain tangent of the whole condition.
+"""
+
+from collections.abc import Callable
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from sysrisk_cvx.checks import Array, Mask
+from sysrisk_cvx.engines.decomposition.bundle import Bundle
+from sysrisk_cvx.engines.decomposition.curvature import curvature
+from sysrisk_cvx.engines.decomposition.faces import optimal_moves
+from sysrisk_cvx.engines.decomposition.master import Solution
+from sysrisk_cvx.engines.decomposition.oracle import Visit
+from sysrisk_cvx.engines.decomposition.search import NARROW, Search
+
+_INSIDE = 1e-11  # spreads beyond a cut, within which a point still counts as inside
+_PLAIN = 1e-9  # the resolution of a tangent that is taken as it is
+
+
+class Cut(NamedTuple):
+    """``normal · move + beyond <= 0`` for a move from `point`, in spreads, and the edge's `bend`."""
+
+    point: Array
+    normal: Array
+    beyond: float
+    bend: Array
+
+
+class Outline:
+    """The `moves` that keep a master's `solution` optimal, less what the `cuts` remove.
+
+    The master has the conditions with a price. `moves` is None if the face is a point.
+    """
+
+    def __init__(self, search: Search, solution: Solution) -> None:
+        master, z = solution.master, solution.point.z
+        counted = master.counted(z)
+        priced = np.array([rows.any() for rows in counted])
+        self._unpriced = list(compress(search.bundles, ~priced))
+        self._masses = [
+            counted[k] * master.memory(k, z).mass / master.pressures(z)[k]
+            for k in np.flatnonzero(priced)
+        ]
+        self._search, self._most = search.forked(solution, priced), search.core_size
+        self.cuts: list[Cut] = []
+        self._solve()
+
+    def learn(self, trial: Array) -> bool:
+        """Shrink the outline if a point of it is not optimal; return whether it was not."""
+        priced = list(zip(self._search.bundles, self._masses, strict=True))
+        if sum(_meets_kinks(bundle, mass > 0, trial) for bundle, mass in priced):
+            return self._solve()
+        visits = self._search.visit(trial)
+        cuts = [_cut(b, 0 * b.visit.system, trial, b.oracle.visit(trial)) for b in self._unpriced]
+        cuts += [
+            _cut(bundle, mass, trial, visit)
+            for (bundle, mass), visit in zip(priced, visits, strict=True)
+            if not bundle.oracle.model.aggregation.piecewise_linear
+        ]
+        self.cuts += filter(None, cuts)
+        if any(cuts):
+            return True
+        found = zip(priced, visits, strict=True)
+        if not sum(
+            self._explores(bundle, mass > 0, trial, visit) for (bundle, mass), visit in found
+        ):
+            return False
+        self._most *= 2
+        return self._solve()
+
+    def _solve(self) -> bool:
+        self.solution = self._search.solve_again()
+        self.moves = optimal_moves(self._search, self.solution)
+        return True
+
+    def _explores(self, bundle: Bundle, counted: Mask, trial: Array, visit: Visit) -> bool:
+        """Take in the rows that make a condition fail at the trial; return whether any was news."""
+        length = bundle.oracle.space.length(trial - bundle.centre)
+        # A move along the face is exact to about 1e-6 of its length, and Λ may bend beside it.
+        curved = not bundle.oracle.model.aggregation.piecewise_linear
+        allowed = (1e-12 * max(1, curved * length**2) + bundle.oracle.noise) * bundle.scale
+        allowed += bundle.oracle.rounding + max(bundle.visit.excess, 0)
+        if visit.excess <= allowed:
+            return False
+        trial, visit = _near_edge(bundle, trial, visit, lambda there: there.excess > allowed)
+        if not np.isfinite(visit.excess):
+            return False
+        before = len(bundle.pieces.owner), len(bundle.views)
+        bundle.explore([trial], self._most, visit, _PLAIN if curved else None, touches=False)
+        involved = counted | (visit.view.mass > 0)
+        bundle.touch(trial, _PLAIN if curved else None, needed=len(involved), among=involved)
+        return before != (len(bundle.pieces.owner), len(bundle.views))
+
+
+def _meets_kinks(bundle: Bundle, counted: Mask, trial: Array) -> bool:
+    """Add tangents where core rows that count turn before the trial; return whether any does."""
+    # A tangent beyond many kinks tells little of each, so look along each axis for the first.
+    if bundle.oracle.model.aggregation.piecewise_linear:
+        moves = np.diag(trial - bundle.centre)
+        moves = moves[np.abs(moves.diagonal()) > NARROW * bundle.oracle.space.spreads]
+        if sum(bundle.touch(bundle.centre + move, needed=1, among=counted) for move in moves):
+            return True
+    return bundle.touch(trial, needed=len(counted), among=counted)
+
+
+def _cut(bundle: Bundle, mass: Array, trial: Array, visit: Visit) -> Cut | None:
+    """Return a cut between the centre and a trial, if ρ weighs a scenario there that has no `mass`."""
+    oracle, spreads = bundle.oracle, bundle.oracle.space.spreads
+
+    def excess(visit: Visit) -> float:
+        """Return ρ - bound, less the part that is constant on the face."""
+        if not (mass.any() and np.isfinite(visit.excess)):
+            return visit.excess
+        constant = bundle.visit.excess + mass @ (visit.system - bundle.visit.system)
+        return float(visit.excess - constant) if visit.view.mass[mass == 0].any() else 0.0
+
+    noise = oracle.noise * bundle.scale + oracle.rounding
+    if excess(visit) <= noise:
+        return None
+    trial, visit = _near_edge(bundle, trial, visit, lambda there: excess(there) > noise)
+    survey = oracle.survey(trial, [visit.view.mass - mass])
+    normal = -survey.slopes[0] * spreads
+    size = np.abs(normal).max()
+    if not np.inf > excess(visit) > _INSIDE * size > 0:
+        return None
+    bend = curvature(oracle, trial, visit.view.mass, survey.steepness, wide=False).matrix
+    return Cut(trial, normal / size, excess(visit) / size, bend * np.outer(spreads, spreads) / size)
+
+
+def _near_edge(
+    bundle: Bundle, trial: Array, visit: Visit, outside: Callable[[Visit], bool]
+) -> tuple[Array, Visit]:
+    """Draw a point outside towards the centre: far out on an exponential, tangents say little."""
+    oracle, inside = bundle.oracle, bundle.centre
+    while oracle.model.aggregation.growth_rate or not np.isfinite(visit.excess):
+        if oracle.space.length(trial - inside) * oracle.bend < 0.5:
+            break
+        there = oracle.visit(middle := (inside + trial) / 2)
+        if outside(there):
+            trial, visit = middle, there
+        else:
+            inside = middle
+    return trial, visit
