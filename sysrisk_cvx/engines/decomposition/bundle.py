@@ -78,7 +78,8 @@ class Bundle:
         """
         before = len(self.pieces.owner), len(self.views)
         model = self.oracle.model
-        if trial is not None and not (self.tails or model.risk.linear):
+        # Far out on an exponential, a view's offset is lost in rounding.
+        if trial and trial.excess < 1e4 * self.scale and not (self.tails or model.risk.linear):
             self.add_view(trial.view)
         masses = [view.mass for view in self.views]
         if len(self.survey.slopes) < len(masses):

@@ -7,7 +7,7 @@ from sysrisk_cvx.allocation.split import water_fill
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.decomposition.injections import injections
 from sysrisk_cvx.engines.decomposition.master import Solution
-from sysrisk_cvx.engines.decomposition.nearest import Projection
+from sysrisk_cvx.engines.decomposition.nearest import Projection, Quadratic
 from sysrisk_cvx.engines.decomposition.outline import Outline
 from sysrisk_cvx.engines.model import InjectModel
 
@@ -22,20 +22,21 @@ class Distance:
         self.resolution = 1e-7 if model.splits_evenly else 2 * _STEP
         self._last: tuple[Array, Array] | None = None
 
-    def quadratic(self, point: Array, outline: Outline) -> tuple[Array, Array]:
-        """Return the least point and the weights of the quadratic."""
+    def quadratic(self, point: Array, outline: Outline) -> Quadratic:
+        """Return the quadratic at a point."""
         model = self.model
         if not self.space.pooled:
-            return model.state_losses.ravel(), np.repeat(model.state_weights, self.space.width)
+            weights = np.repeat(model.state_weights, self.space.width)
+            return Quadratic(model.state_losses.ravel(), weights)
         least, weights = self._of_nearest_splits(point)
         if model.splits_evenly:
-            return least, weights
+            return Quadratic(least, weights)
         slope = self._measured_slope(point, outline)
         if self._last is not None:  # fit the last two slopes
             move, change = point - self._last[0], slope - self._last[1]
             weights = weights * np.clip(move @ change / (move**2 @ weights), 0.2, 1e3)
         self._last = point, slope
-        return point - slope / weights, weights
+        return Quadratic(point - slope / weights, weights)
 
     def _of_nearest_splits(self, budgets: Array) -> tuple[Array, Array]:
         space, layout, p = self.space, self.model.layout, self.model.p
@@ -67,7 +68,8 @@ class Distance:
 
         pulls = np.vstack([np.diag(space.spreads), -np.diag(space.spreads)])
         limit = 1 + space.length(point - master.centre)
-        ends = [Projection().nearest(outline, point + v, space.spreads**-2, limit) for v in pulls]
+        goals = (Quadratic(point + pull, space.spreads**-2) for pull in pulls)
+        ends = [Projection().nearest(outline, goal, limit) for goal in goals]
         steps = [end - point for end in ends if space.length(end - point) > _STEP]
         if not steps:
             return np.zeros(space.size)

@@ -133,6 +133,20 @@ class Solution(NamedTuple):
         """The point that it proposes."""
         return self.master.point_at(self.point.x)
 
+    @property
+    def priced(self) -> Mask:
+        """Which conditions have a multiplier that is more than the solver's blur."""
+        master, limits = self.master, self.master.limits
+        forces = master.pressures(self.point.z) * [bundle.scale for bundle in master.bundles]
+        size = limits.prices @ limits.space.spreads
+        return forces > np.clip(10 * np.abs(self.slopes).sum(), 1e-9 * size, 1e-6 * size)
+
+    @property
+    def slopes(self) -> Array:
+        """The cost of a spread of each amount that the multipliers leave unexplained."""
+        limits = self.master.limits
+        return self.master.prox @ self.point.x[limits.columns] * limits.form.cost_size
+
 
 class _Rows:
     """Collects the inequalities ``A x <= b`` of the bundles, and the variables that they add."""

@@ -1,6 +1,7 @@
 """The point of the optimal face that is nearest to a goal."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,13 @@ from sysrisk_cvx.engines.conic.ties import LIGHT
 from sysrisk_cvx.engines.decomposition.outline import Outline
 from sysrisk_cvx.engines.decomposition.master import embedded
 from sysrisk_cvx.engines.decomposition.space import Coordinates
+
+
+class Quadratic(NamedTuple):
+    """½ Σ weights · (point - least)²."""
+
+    least: Array
+    weights: Array
 
 
 class Projection:
@@ -31,12 +39,13 @@ class Projection:
         self._last: Array | None = None
         self._bends: dict[int, Array] = {}
 
-    def nearest(self, outline: Outline, goal: Array, weights: Array, limit: float) -> Array:
-        """Return the point within `limit` spreads with the least Σ weights · (point - goal)².
+    def nearest(self, outline: Outline, quadratic: Quadratic, limit: float) -> Array:
+        """Return the point within `limit` spreads at which the quadratic is least.
 
         The limit keeps the program well scaled where the outline has not yet seen the face end.
         """
         (master, point), start = outline.solution, outline.solution.trial
+        goal, weights = quadratic
         space, columns = master.limits.space, master.limits.columns
         unit = max(master.zoom, limit / 20)  # of the moves, in spreads
         moves, before = _moves(outline, limit, unit), start if self._last is None else self._last
@@ -67,14 +76,15 @@ def _moves(outline: Outline, limit: float, unit: float) -> ConeData:
     columns, spreads = master.limits.columns, master.limits.space.spreads
     box, end = np.eye(len(columns)), moves.linear
     normals = np.vstack([box, -box, *(cut.normal for cut in outline.cuts)])
-    room = [limit] * 2 * len(box) + [
-        max(cut.normal @ ((cut.point - start) / spreads) - cut.beyond, 0) for cut in outline.cuts
-    ]
+    room = [limit] * 2 * len(box)  # from the centre, which rounding must not cut off
+    for point, normal, beyond, _ in outline.cuts:
+        room.append(max(normal @ ((point - master.centre) / spreads) - beyond, 0))
+    back = normals @ ((master.centre - start) / spreads)
     rows, own = sparse.csr_array(normals) @ selector(columns, len(moves.c)), master.zoom * moves.b
     return replace(
         moves,
         A=sparse.vstack([moves.A[:end], rows, moves.A[end:]], format="csr"),
-        b=np.concatenate([own[:end], room, own[end:]]) / unit,
+        b=np.concatenate([own[:end], back + room, own[end:]]) / unit,
         nonnegative=moves.nonnegative + len(room),
     )
 

@@ -41,7 +41,7 @@ class Outline:
     def __init__(self, search: Search, solution: Solution) -> None:
         master, z = solution.master, solution.point.z
         counted = master.counted(z)
-        priced = np.array([rows.any() for rows in counted])
+        priced = solution.priced & [rows.any() for rows in counted]
         self._unpriced = list(compress(search.bundles, ~priced))
         self._masses = [
             counted[k] * master.memory(k, z).mass / master.pressures(z)[k]
@@ -116,7 +116,7 @@ def _cut(bundle: Bundle, mass: Array, trial: Array, visit: Visit) -> Cut | None:
     def excess(visit: Visit) -> float:
         """Return ρ - bound, less the part that is constant on the face."""
         if not (mass.any() and np.isfinite(visit.excess)):
-            return visit.excess
+            return visit.excess - max(bundle.visit.excess, 0)
         constant = bundle.visit.excess + mass @ (visit.system - bundle.visit.system)
         return float(visit.excess - constant) if visit.view.mass[mass == 0].any() else 0.0
 

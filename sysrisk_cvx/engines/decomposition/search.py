@@ -131,15 +131,17 @@ class Search:
         """Build each condition's model at the centre, keeping what mattered in the `last` one."""
         self.radius, visits = radius, visits or self.visits
         memory = [last.master.memory(k, last.point.z) for k in range(len(visits))] if last else []
-        self._masses = [kept.mass for kept in memory]
+        self._masses, priced = [kept.mass for kept in memory], last.priced if last else []
         self.bundles, corners = [], self._corners(radius)
         most = self.core_size if radius > NARROW else len(visits[0].system)
         for k, (oracle, visit) in enumerate(zip(self.oracles, visits, strict=True)):
             bundle = Bundle(oracle, self.centre, visit, memory[k].views if memory else ())
+            self.bundles.append(bundle)
+            if memory and not priced[k] and visit.excess < -0.1 * radius * bundle.scale:
+                continue  # a tangent will do until it fails
             bundle.explore(corners, most, suspects=self._suspects(k, corners))
             if memory:
                 bundle.follow(memory[k].leads, radius)
-            self.bundles.append(bundle)
         self.advance()
 
     def _explore(self, trial: Array, visits: Sequence[Visit], most: int) -> bool:
@@ -222,7 +224,8 @@ class Search:
         zoom = max(self.radius, 1e-3 * self.space.length(self.centre - self.limits.origin))
         for _ in range(10):
             solution = self.solved(zoom, self._proximal())
-            if not sum(b.touch(solution.trial, needed=len(b.rows)) for b in self.bundles):
+            priced = compress(self.bundles, solution.priced)
+            if not sum(bundle.touch(solution.trial, needed=len(bundle.rows)) for bundle in priced):
                 return solution
         return self.solved(zoom, self._proximal())
 
@@ -254,9 +257,8 @@ class Search:
         gap = abs(master.data.b @ point.z) * master.zoom * self.limits.form.cost_size
         if not (self.admissible and self.acceptable(self.visits, 1e-11)):
             return np.inf
-        slopes = master.prox @ point.x[self.limits.columns] * self.limits.form.cost_size
         own = np.maximum(self.limits.prices * self.space.spreads, 1e-5 * self.size)
-        return max(float(np.abs(slopes / own).max()), float(STATIONARY * gap / (10 * self.noise)))
+        return max(np.abs(solution.slopes / own).max(), STATIONARY * gap / (10 * self.noise))
 
     def _undamped(self, solution: Solution, tolerance: float) -> Solution:
         """Lower the damping while a step gains nothing where nothing bends.

@@ -22,17 +22,19 @@ def settle_amounts(model: InjectModel, search: Search, solution: Solution) -> Ar
     if optimal_moves(search, solution) is None:
         return point
     outline, projection = Outline(search, solution), Projection()
-    distance, goal, before = Distance(model, solution), None, point
+    if outline.moves is None:
+        return point
+    distance = Distance(model, solution)
+    goal = distance.quadratic(point, outline)
     for _ in range(80 + 20 * space.size):
-        if outline.moves is None:
-            return point
-        goal = goal or distance.quadratic(point, outline)
-        trial = projection.nearest(outline, *goal, limit)
+        trial = projection.nearest(outline, goal, limit)
         step, length = space.length(trial - point), space.length(trial - search.centre)
         settled = projection.held_back < 1e-6 * max(1, length)
         if step < distance.resolution and settled:
             return point
         if outline.learn(trial):
+            if outline.moves is None:
+                return point
             continue
         if not space.suits(trial):
             return trial
@@ -41,9 +43,7 @@ def settle_amounts(model: InjectModel, search: Search, solution: Solution) -> Ar
         elif settled and not space.pooled:  # the distance is a quadratic, so one step is exact
             return trial
         elif settled:
-            # Newton steps on a piecewise quadratic can jump to and fro.
-            returns = space.length(trial - before) < step / 2
-            before, point = point, (point + trial) / 2 if returns else trial
-            if returns or not model.splits_evenly or step * max(step, 1 / len(model.p)) > 1e-8:
-                goal = None  # the distance may have left its quadratic
+            point = trial
+            if not model.splits_evenly or step * max(step, 1 / len(model.p)) > 1e-8:
+                goal = distance.quadratic(point, outline)  # it may have left the last one
     raise NumericalError("the tie rule could not be met")

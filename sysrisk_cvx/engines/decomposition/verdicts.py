@@ -77,4 +77,5 @@ def _refuse_conflict(master: Master) -> None:
         return
     fixed = [name for name, own in rows.items() if not len(own)]
     needed = diagnosis.irreducible([name for name in rows if name not in fixed], infeasible)
-    raise diagnosis.in_conflict(needed + fixed)
+    if any(name.startswith("constraints") for name in needed + fixed):  # the rest is known to hold
+        raise diagnosis.in_conflict(needed + fixed)
