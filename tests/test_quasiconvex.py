@@ -105,6 +105,53 @@ def test_the_root_and_its_response(capital, root, response):
     assert result.shadow_prices["acceptance"] == pytest.approx(-response, rel=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("capital", "response"),
+    [
+        (lambda m: 5 + 3 * max(4.9997 - m, 0), 1),
+        (lambda m: 5 + 3 * max(4.99999 - m, 0), 1),
+        (lambda m: 5 if m > 4.9999 else 9, 1),
+        (lambda m: 1e6 - math.tanh(m - 1e6), 0.5),
+    ],
+)
+def test_the_response_is_not_blended_with_a_bend_nearby(capital, response):
+    result = needing(capital).solve(LOSSES)
+    assert result.shadow_prices["acceptance"] == pytest.approx(-response, rel=1e-5)
+
+
+def test_a_steep_family_is_no_jump():
+    result = sr.QuasiConvex(lambda m: fund(10 + m - 1e6), cash=False).solve(LOSSES)
+    assert result.shadow_prices["acceptance"] == pytest.approx(-1)
+
+
+def test_an_acceptability_index_has_densities_though_risk_and_penalty_vanish():
+    def family(m):
+        return sr.FirstAggregate(agg.Sum(), risk.ExpectedShortfall(1 - m))
+
+    # The worst m of probability has mean 0 at m = 1/4 + (x_0 / 4) / -x_1.
+    result = sr.QuasiConvex(family, cash=False, lower=0.01, upper=1).solve([[1], [-2], [-3], [-4]])
+    assert result.risk == pytest.approx(3 / 8)
+    assert_allclose(result.densities[0] / 4, [1 / 8, 1 / 16, 0, 0], rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["conic", "decomposition"])
+def test_where_two_conditions_meet_the_prices_are_those_of_one(method):
+    def family(m):  # they need 12 - 2m and 4
+        conditions = {"falling": risk.WorstCase() <= 2 * m - 2, "fixed": risk.Expectation() <= 2.5}
+        return sr.FirstInject(agg.Sum(), conditions)
+
+    result = sr.QuasiConvex(family).solve(LOSSES, method)
+    assert result.risk == pytest.approx(4)
+    assert_allclose(result.shadow_prices, [-1 / 3, 0], atol=1e-6)
+    assert_allclose(result.densities / 2, [[1 / 3, 1 / 3], [0, 0]], atol=1e-6)
+
+
+@pytest.mark.parametrize("slack", [lambda t: t**3, np.cbrt])
+def test_a_response_that_does_not_settle_is_refused(slack):
+    with pytest.raises(sr.NumericalError, match=r"The least m is .* do not agree"):
+        sr.QuasiConvex(lambda m: fund(10 + slack(m - 1)), cash=False).solve(LOSSES)
+
+
 def test_a_stretch_of_solutions_gives_its_start():
     flat = sr.QuasiConvex(lambda m: fund(min(m, 10)), cash=False, upper=1000)
     assert flat.solve(LOSSES).risk == pytest.approx(10, rel=1e-9)

@@ -15,6 +15,7 @@ from sysrisk_cvx.engines.result import Result
 from sysrisk_cvx.errors import InfeasibleError, InputError, NumericalError, UnboundedError
 from sysrisk_cvx.measures import FirstInject, Measure, without_caveats
 from sysrisk_cvx.progress import progress
+from sysrisk_cvx.quasiconvex.response import response
 from sysrisk_cvx.quasiconvex.schedule import checked_schedule, scheduled
 from sysrisk_cvx.quasiconvex.search import Search, Trial
 from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
@@ -108,33 +109,40 @@ class QuasiConvex(Block):
         """Return the least m, with the allocation of the measure that applies there.
 
         The densities and shadow prices are derivatives of this risk, so they allow for the change
-        of the standard with m. The arguments and errors are those of `FirstInject.solve`.
+        of the standard with m. The arguments and errors are those of `FirstInject.solve`; it also
+        raises `NumericalError` if the rate of that change cannot be confirmed.
         """
         scenarios = as_scenarios(scenarios)
         loss_size = float(np.abs(scenarios.to_numpy()[0]).mean()) * scenarios.shape[1] or 1.0
 
+        def quietly(m: float) -> Result:
+            with without_caveats():
+                return self.at(m).solve(scenarios, method, solver)
+
         def attempt(m: float) -> Trial:
             advance(note=f"m = {m:.8g}")
             try:
-                with without_caveats():
-                    result = self.at(m).solve(scenarios, method, solver)
+                result = quietly(m)
             except InfeasibleError:
                 return Trial(math.inf, 0.0)
             except UnboundedError:
                 return Trial(-math.inf, 0.0)
             except NumericalError as error:
                 raise NumericalError(f"At m = {m:.12g}: {error}") from error
-            size = abs(result.risk) + abs(result.penalty) + loss_size * (result.budgets is not None)
+            # Risk and penalty may both be 0 at the root, while the losses behind them are not.
+            losses = _gross_exposure(result, scenarios) if result.budgets is None else loss_size
+            size = abs(result.risk) + abs(result.penalty) + losses
             return Trial(result.risk - self.cash * m, size)
 
         unit = loss_size if self.cash else 1.0
         search = Search(attempt, self.lower, self.upper, self._marks(), unit, self.cash)
         with progress("Searching for the least capital") as advance:
             risk = search.run()
-            gap, response = search.gap(), search.response()
+            gap, (rate, at) = search.gap(), response(search)
         standard = self.at(risk)
         inner = standard.solve(scenarios, method, solver)
-        return self._result(scenarios, standard, inner, risk, gap, response)
+        duals = inner if at == risk else quietly(at)
+        return self._result(scenarios, standard, inner, duals, risk, gap, rate)
 
     def _marks(self) -> list[float]:
         knots = [] if self.schedule is None else self.schedule["capital"].tolist()
@@ -146,28 +154,31 @@ class QuasiConvex(Block):
         scenarios: Scenarios,
         standard: Measure,
         inner: Result,
+        duals: Result,
         risk: float,
         gap: float,
-        response: float,
+        rate: float,
     ) -> Result:
         """Return the result of the `standard` that applies at the root, in terms of that root."""
-        weight = 1.0 if self.cash else response
+        weight = 1.0 if self.cash else rate
         allocation = weight * inner.allocation.to_numpy()
         if not (isinstance(standard, FirstInject) and standard.allocation.cost is not None):
             allocation = allocation + (risk - weight * inner.risk) / len(allocation)
-        factors = {"densities": response}
+        tables = {"densities": partial(_table, duals, "densities", rate)}
         if inner.budgets is not None:
-            factors |= {"injections": 1.0, "budget_densities": 1.0}
+            tables |= {
+                k: partial(_table, inner, k, 1.0) for k in ("injections", "budget_densities")
+            }
         return Result(
             scenarios,
             self,
             risk=risk,
-            penalty=response * (inner.penalty + inner.risk) - risk,
+            penalty=rate * (duals.penalty + duals.risk) - risk,
             certificate=replace(inner.certificate, gap=max(inner.certificate.gap, gap)),
             allocation=allocation,
             budgets=inner.budgets,
-            shadow_prices=(response * inner.shadow_prices).to_dict(),
-            tables={name: partial(_table, inner, name, k) for name, k in factors.items()},
+            shadow_prices=(rate * duals.shadow_prices).to_dict(),
+            tables=tables,
         )
 
 
@@ -178,6 +189,11 @@ def refuse_family(measure: Any) -> None:
             "measure must be a FirstInject or a FirstAggregate here, and a QuasiConvex is a family "
             "of those. The one that applies at the solution is measure.at(result.risk)."
         )
+
+
+def _gross_exposure(result: Result, scenarios: Scenarios) -> float:
+    x, p = scenarios.to_numpy()
+    return float(np.sum(p @ np.abs(result.densities.to_numpy() * x)))
 
 
 def _table(result: Result, name: str, factor: float) -> Array:

@@ -11,7 +11,9 @@ from scipy.optimize import brentq
 from sysrisk_cvx.engines.certificate import TOLERANCE
 from sysrisk_cvx.errors import InfeasibleError, InputError, UnboundedError
 
-_PRECISION = 1e-10  # of the root
+#: The width of the final bracket, relative to the root.
+PRECISION = 1e-10
+
 _MOST_WIDENINGS = 24  # they reach 1e21 times the first step
 _MOST_CLIMBS = 12
 _PROBES = 5
@@ -80,27 +82,11 @@ class Search:
     def gap(self) -> float:
         """Return the relative width of the final bracket."""
         low, high = self.bracket()
-        return 0.0 if high == self.lower else (high - low) / self._size(high)
+        return 0.0 if high == self.lower else (high - low) / self.size(high)
 
-    def response(self) -> float:
-        """Return how far the root falls for each unit by which the whole excess does."""
-        low, root = self.bracket()
-        near = 100 * _PRECISION * self._size(root)
-        if root - self.lower <= near:
-            return 0.0
-        here, size = self.trials[root]
-        if self.excess(low) - here > TOLERANCE * size:  # the excess jumps across 0
-            return 0.0
-        floor = max([self.lower, *(mark for mark in self.marks if mark < root - near)])
-        longest = min(root - floor, max(abs(root), self.unit)) / 2
-        step = min(1e-4 * self._size(root), longest)
-        while self.excess(root - step) - here < TOLERANCE * size and step < longest:
-            step = min(30 * step, longest)  # until the difference stands clear of the noise
-        one, two = (self.excess(max(root - k * step, floor)) - here for k in (1, 2))
-        return step / (2 * one - two / 2 if two < 3 * one else one)
-
-    def _size(self, m: float) -> float:
-        return abs(m) + self.resolution / _PRECISION
+    def size(self, m: float) -> float:
+        """Return the size against which a change in m is measured."""
+        return abs(m) + self.resolution / PRECISION
 
     def _widen(self) -> None:
         """Step away from the trials so far, until one passes and one fails or the range ends."""
@@ -133,7 +119,7 @@ class Search:
     def _narrow(self) -> None:
         low, high = self.bracket()
         self.resolution = 1e-14 * min(max(abs(low), abs(high)), self.unit)
-        while high - low > _PRECISION * self._size(high):
+        while high - low > PRECISION * self.size(high):
             if math.isfinite(self.excess(low) - self.excess(high)):
                 # Brent's method is bisection that interpolates where it can. A zero counts as
                 # negative, since the root is the start of a stretch of zeros.
@@ -142,7 +128,7 @@ class Search:
                     low,
                     high,
                     xtol=self.resolution / 2,
-                    rtol=_PRECISION / 2,
+                    rtol=PRECISION / 2,
                     disp=False,
                 )
             self.excess(sum(self.bracket()) / 2)
@@ -160,7 +146,7 @@ class Search:
         # moving up to that requirement steps over no solution, however narrow.
         m = min(m for m, trial in self.trials.items() if trial.excess < math.inf)
         for _ in range(_MOST_CLIMBS):
-            if m + self.excess(m) >= root - TOLERANCE * self._size(root):
+            if m + self.excess(m) >= root - TOLERANCE * self.size(root):
                 return
             m += self.excess(m)
         self.excess((m + root) / 2)
@@ -168,7 +154,7 @@ class Search:
     def _require_no_rise(self, low: float, high: float) -> None:
         before, after = self.trials[low], self.trials[high]
         rises = after.excess - before.excess > TOLERANCE * max(before.size, after.size)
-        apart = high - low > TOLERANCE * self._size(high)
+        apart = high - low > TOLERANCE * self.size(high)
         if rises or (apart and before.excess <= 0 < after.excess):
             what = "the capital required minus m" if self.cash else "the risk beyond the bound"
             pace = " faster than m grows" if self.cash else " as m grows"
