@@ -1,6 +1,7 @@
 """The frontier of the acceptable set A(X), for two institutions or groups."""
 
 from collections.abc import Callable, Hashable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,10 +15,12 @@ from sysrisk_cvx.analysis import inputs
 from sysrisk_cvx.analysis.conditions import caveat_at, excess_at, least_amount, warn_once
 from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.engines.model import InjectModel
-from sysrisk_cvx.errors import InfeasibleError, InputError, UnboundedError
+from sysrisk_cvx.errors import InfeasibleError, InputError, NumericalError, UnboundedError
 from sysrisk_cvx.measures import FirstInject, Measure
 from sysrisk_cvx.progress import progress
 from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
+
+_PENALTIES = (8.0, 512.0)  # for a unit by which a budget misses its amount; a steeper one blurs
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +92,8 @@ def frontier(
     least: Callable[[Indices, float, Indices], float] = partial(_by_solve, measure, model, budgets)
     if _splits_are_known(model) and max(map(len, sides)) == 1:
         least = partial(_by_search, model, budgets, spread, caveats)
+    elif layout.states is None and layout.constraints is None:
+        least = partial(_by_penalty, measure, model, budgets, spread)
     branches: list[list[tuple[float, float]]] = [[], []]
     with progress("Frontier", points - 1) as advance:
         for k, count in enumerate((points // 2, (points - 1) // 2)):
@@ -169,6 +174,36 @@ def _by_search(
     )
     caveats.append(caveat_at(model.conditions, residual(least)) if np.isfinite(least) else None)
     return least
+
+
+def _by_penalty(
+    measure: FirstInject,
+    model: InjectModel,
+    budgets: Array,
+    unit: float,
+    given: Indices,
+    amount: float,
+    sought: Indices,
+) -> float:
+    """Hold the budgets by a cost, since constraints on pools would need the conic engine.
+
+    A solution that pays no penalty meets those constraints, and so is their optimum too.
+    """
+    each = np.eye(len(budgets))
+    held = np.setdiff1d(np.arange(len(budgets)), np.append(given, sought))
+    sums = np.vstack([each[given].sum(axis=0), each[held]])
+    amounts = np.append(amount, budgets[held])
+
+    def cost(penalty: float, trial: cp.Expression) -> cp.Expression:
+        return cp.sum(trial[sought]) + penalty * cp.norm1(sums @ trial - amounts)
+
+    for penalty in _PENALTIES:
+        allocation = replace(measure.allocation, cost=partial(cost, penalty))
+        with suppress(NumericalError, UnboundedError):
+            found = np.array(replace(measure, allocation=allocation).solve(model.scenarios).budgets)
+            if np.abs(sums @ found - amounts).max() <= 1e-9 * unit:
+                return float(found[sought].sum())
+    return _by_solve(measure, model, budgets, given, amount, sought)
 
 
 def _by_solve(

@@ -9,6 +9,7 @@ import sysrisk_cvx as sr
 from sysrisk_cvx import aggregation as agg
 from sysrisk_cvx import allocation, risk
 from sysrisk_cvx.analysis import check_allocation, frontier
+from sysrisk_cvx.engines import choice
 from tests import models
 
 TABLE = models.table()
@@ -114,6 +115,24 @@ def test_a_list_stands_for_the_best_division_of_its_total():
     assert list(found.table) == ["A+B+C", "D"]
     moved = found.table - found.optimum
     assert_allclose(3 * np.exp(-0.8 * moved["A+B+C"] / 3) + np.exp(-0.8 * moved["D"]), 4, atol=1e-6)
+
+
+@pytest.mark.parametrize(("sides", "cost"), [((["A+B", "C"],), 1), (("D", ["A+B"]), [20, 1, 1])])
+def test_pooled_sides_need_no_conic_program(sides, cost, monkeypatch):
+    regime = allocation.Grouped([["A", "B"]], lower=0, cost=cost)
+    aggregation = agg.Exponential(models.by_bank(0.5, 1, 0.7, 1.2))
+    measure = sr.FirstInject(aggregation, risk.ExpectedShortfall(0.75) <= 3, regime)
+    idle = replace(measure, allocation=replace(regime, constraints=lambda y: y <= 100))
+    expected = frontier(idle, TABLE, *sides, points=3, reach=1).table
+    monkeypatch.setattr(choice, "CONIC_BYTES", 1e30)  # as if the table were too large
+    assert_allclose(frontier(measure, TABLE, *sides, points=3, reach=1).table, expected, atol=1e-6)
+
+
+def test_a_pooled_frontier_that_is_steeper_than_every_penalty():
+    regime = allocation.Grouped([["A", "B"]], lower=0, upper={"C": 1e3}, cost=[1, 1e4, 1e4])
+    measure = sr.FirstInject(agg.Sum([1, 1, 1e3, 1e3]), risk.WorstCase(), regime)
+    found = frontier(measure, TABLE, "A+B", ["C", "D"], points=3, reach=0.1)
+    assert_allclose((found.table - found.optimum).iloc[0], [-100, 0.1], rtol=1e-5)
 
 
 def test_the_frontier_stays_within_limits_and_constraints():
