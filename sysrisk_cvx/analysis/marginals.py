@@ -191,14 +191,13 @@ def _labelled(
     path: ShockPath, risk: Sides, allocation: Sides, kink: bool, step: float, notes: list[str]
 ) -> Sensitivity:
     base = path.base.allocation
-    adds_up = abs(base.sum() - path.base.risk) <= 1e-9 * base.abs().sum()
 
     def marginals(side: int, name: str) -> pd.Series:
         values = allocation[side].value
         values = np.where(np.abs(values) < 1e-8 * path.allocation_scale, 0.0, values)
         # The risk's derivative is the sharper figure, so the allocation takes up the difference.
         missing, weights = risk[side].value[0] - values.sum(), np.abs(values)
-        if adds_up and abs(missing) < weights.sum():
+        if path.adds_up and abs(missing) < weights.sum():
             values = values + missing * weights / weights.sum()
         return pd.Series(values, base.index, name=name)
 

@@ -10,6 +10,7 @@ from sysrisk_cvx.analysis import inputs
 from sysrisk_cvx.analysis.conditions import conditions_of
 from sysrisk_cvx.analysis.differences import Slope, differ, one_sided
 from sysrisk_cvx.checks import Array
+from sysrisk_cvx.engines.result import Result
 from sysrisk_cvx.errors import InfeasibleError, NumericalError
 from sysrisk_cvx.measures import Measure
 from sysrisk_cvx.progress import Advance
@@ -33,6 +34,8 @@ class ShockPath:
         x, p = scenarios.to_numpy()
         self.base = base = measure.solve(scenarios, method)
         self.failure: Exception | None = None
+        # With a cost the allocation does not sum to the risk, though at one point it may.
+        self.adds_up = _adds_up(base)
 
         @cache
         def change(t: float) -> Array:
@@ -42,6 +45,7 @@ class ShockPath:
             except (InfeasibleError, NumericalError) as error:
                 self.failure = error
                 return np.full(1 + x.shape[1], np.nan)
+            self.adds_up &= _adds_up(moved)
             return np.append(moved.risk - base.risk, moved.allocation - base.allocation)
 
         self.risk = lambda t: change(t)[:1]
@@ -73,6 +77,10 @@ class ShockPath:
         # Without a kink E[ξY] is the same figure, free of the error of differencing.
         dual = right._replace(value=np.array([self.dual]))
         return (right, right) if differ(dual, right, self.risk_scale) else (dual, dual)
+
+
+def _adds_up(result: Result) -> bool:
+    return abs(result.allocation.sum() - result.risk) <= 1e-9 * result.allocation.abs().sum()
 
 
 def _length(measure: Measure, scenarios: Scenarios, y: Array, sizes: Array) -> float:

@@ -192,3 +192,10 @@ def test_other_bad_arguments_are_named():
 def test_a_series_may_leave_institutions_out_like_a_dict():
     found = sensitivity(EXPONENTIAL, TABLE, pd.Series({"B": 2.0}))
     assert_allclose(found.allocation, [0, 2, 0, 0], atol=1e-6)
+
+
+def test_marginal_capital_is_not_scaled_to_its_cost_where_both_start_at_zero():
+    regime = allocation.Deterministic(lower=0, cost=1.5)
+    measure = sr.FirstInject(agg.Shortfall(), risk.WorstCase(), regime)
+    found = sensitivity(measure, {"A": [0, -1], "B": [0, -2]}, {"A": 1})
+    assert_allclose([found.risk, *found.allocation], [1.5, 1, 0], atol=1e-6)
