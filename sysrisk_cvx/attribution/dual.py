@@ -109,9 +109,8 @@ def allocation(system: System, weights: Any) -> Array:
 def estimate(system: System, weights: Any) -> tuple[Estimate, Array]:
     """Return the dual rule by player, and what it gives each of them when there are no losses."""
     notes: tuple[str, ...] = ()
-    if system.injects and not math.isclose(
-        system.result.allocation.sum(), system.risk, rel_tol=1e-6
-    ):
+    capital = system.result.allocation
+    if system.injects and abs(capital.sum() - system.risk) > 1e-6 * capital.abs().sum():
         notes = ("The risk is a cost, so the components are costs too, not the capital injected.",)
     try:
         baseline = system.baseline
@@ -134,13 +133,29 @@ def _priced(system: System, result: Any) -> Array:
     layout = system.model.layout
     if not callable(layout.cost):
         return capital * layout.cost[layout.group_of]
-    budgets = result.budgets.to_numpy()
-    steps = 1e-6 * (np.abs(budgets).max() or 1.0) * np.eye(len(budgets))
-    rises = np.array([layout.cost_of(budgets + s) - layout.cost_of(budgets - s) for s in steps])
-    costs = capital * (rises / (2 * steps.max()))[layout.group_of]
+    costs = np.where(capital == 0, 0.0, capital * _marginal_prices(system, result))
     if not np.isfinite(costs).all():
         raise InputError(
             "cost has no marginal price at the optimal budgets, which the dual rule needs. "
             "Give `weights`, which need none."
         )
     return costs + system.default_shares * (result.risk - costs.sum())
+
+
+def _marginal_prices(system: System, result: Any) -> Array:
+    """Return the slope of a cost function for each institution; NaN where it is not known."""
+    layout, budgets = system.model.layout, result.budgets.to_numpy()
+    step = 1e-6 * (np.abs(np.append(budgets, result.allocation)).max() or 1.0)
+    here = layout.cost_of(budgets)
+    left, right = (
+        np.array([layout.cost_of(budgets + h * axis) - here for axis in np.eye(len(budgets))]) / h
+        for h in (-step, step)
+    )
+    slopes = ((left + right) / 2)[layout.group_of]
+    kinked = (right - left)[layout.group_of] > 1e-4 * np.abs(slopes).max()
+    if layout.constraints is not None:
+        return np.where(kinked, np.nan, slopes)
+    # At a kink the price is what capital is worth there: E[ξ_i], and what i's limits add.
+    prices, worth = result.shadow_prices, result.probabilities.to_numpy() @ result.densities
+    limits = [prices.get(f"lower[{i}]", 0) + prices.get(f"upper[{i}]", 0) for i in worth.index]
+    return np.where(kinked, worth + limits, slopes)

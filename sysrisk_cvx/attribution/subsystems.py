@@ -220,8 +220,13 @@ def _part(system: System, part: Any) -> _Part:
         if not all(np.ndim(column) for _, column in part.items()):
             raise InputError("part mixes fractions with columns of losses. Give only one kind.")
     elif _lists_labels(part, institutions):
-        fractions = np.zeros(len(institutions))
-        fractions[labels.positions(labels.label_list(part, "part"), institutions, "part")] = 1
+        places = labels.positions(labels.label_list(part, "part"), institutions, "part")
+        fractions = np.bincount(places, minlength=len(institutions)).astype(float)
+        if fractions.max() > 1:
+            raise InputError(
+                f"part names {checks.listing(institutions[fractions > 1])} more than once. A list "
+                "holds labels; give fractions as a dict or Series."
+            )
         return _Part(x * fractions, fractions)
     losses = table_like(part, system.scenarios, "part", default=0.0)
     same, absent = (losses == x).all(axis=0), ~losses.any(axis=0)

@@ -1,5 +1,6 @@
 """The dual rule, its weight functions, sub-systems and scenario-dependent allocations."""
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -182,3 +183,35 @@ def test_a_part_may_list_labels_that_are_tuples():
     columns = pd.MultiIndex.from_tuples([("bank", k) for k in range(X.shape[1])])
     losses, tail = pd.DataFrame(X, columns=columns), sr.risk.ExpectedShortfall(0.5)
     assert subsystem(tail, losses, list(columns[:2])) == subsystem(tail, X, [0, 1])
+
+
+def tiered(surcharge, **limits):
+    """Institution 0 needs 4, but gets just 2, beyond which its capital is too dear."""
+    regime = sr.allocation.Deterministic(
+        cost=lambda b: cp.sum(b) + surcharge * cp.pos(b[0] - 2), **limits
+    )
+    return sr.FirstInject(Sum([3, 1]), risk.WorstCase(), regime)
+
+
+@pytest.mark.parametrize("surcharge", [5, 50])
+def test_at_a_kink_of_the_cost_capital_is_valued_at_its_multiplier(surcharge):
+    # The capital is 2 and 7. A unit of the first replaces 3 of the second, so its price is 3.
+    result = attribute(tiered(surcharge), [[4, 1]], "dual")
+    assert result.allocation.tolist() == pytest.approx([6 - 2, 7 - 2])
+
+
+def test_a_kink_of_the_cost_under_constraints_has_no_price():
+    with pytest.raises(sr.InputError, match="no marginal price"):
+        attribute(tiered(5, constraints=lambda y: y <= 100), [[4, 1]], "dual")
+
+
+def test_a_risk_near_zero_is_not_taken_for_a_cost():
+    pool = sr.allocation.ScenarioDependent()
+    measure = sr.FirstInject(Shortfall(), risk.ExpectedShortfall(0.75) <= 0.6, pool)
+    notes = attribute(measure, X - measure.solve(X).risk / 3, "dual").notes
+    assert not any("cost" in note for note in notes)
+
+
+def test_a_list_of_zeros_and_ones_is_not_read_as_two_labels():
+    with pytest.raises(sr.InputError, match="fractions as a dict"):
+        subsystem(ENTROPIC, X, [1, 0, 1])
