@@ -81,9 +81,11 @@ def correlation(matrix: Any, index: pd.Index) -> Matrix:
 
 def is_labelled(matrix: Any) -> bool:
     """Tell whether a matrix carries labels of its own."""
-    return isinstance(matrix, Mapping) or (
-        isinstance(matrix, pd.DataFrame) and not isinstance(matrix.columns, pd.RangeIndex)
-    )
+    if not isinstance(matrix, pd.DataFrame):
+        return isinstance(matrix, Mapping)
+    # Picking or reversing numbered columns leaves a range too, whose numbers are then labels.
+    columns = matrix.columns
+    return not (isinstance(columns, pd.RangeIndex) and columns.equals(pd.RangeIndex(len(columns))))
 
 
 def table(values: Any, name: str) -> pd.DataFrame:
@@ -125,7 +127,7 @@ def _square(matrix: Any, name: str, institutions: Any) -> tuple[Array, pd.Index]
     if frame.shape[0] != frame.shape[1]:
         raise InputError(f"{name} must be a square matrix, not of shape {frame.shape}.")
     require(frame, np.isfinite(frame), name, "Give a finite number.")
-    if not isinstance(frame.index, pd.RangeIndex):
+    if not isinstance(frame.index, pd.RangeIndex) or frame.index.isin(frame.columns).all():
         labels.require_unique(frame.index, name)
         frame = frame.iloc[labels.positions(frame.columns, frame.index, f"A column of {name}")]
     if institutions is None:

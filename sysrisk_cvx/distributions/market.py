@@ -18,6 +18,7 @@ _DATES = (
     "ISO8601",
     *(f"{day}-{year}" for day in ("%d-%m", "%m-%d", "%d-%b") for year in ("%Y", "%y")),
 )
+_YEAR = r"\b(?:19|20)\d\d\b"  # without one, a loose reading would find dates in any label
 
 
 def portfolio(positions: Any, factor_losses: ScenariosLike) -> Scenarios:
@@ -135,10 +136,17 @@ def _return_growth(returns: pd.DataFrame, logarithmic: bool) -> Array:
 
 def _require_oldest_first(index: pd.Index, name: str) -> None:
     """Refuse row labels that can be read as dates, but in no way as ascending ones."""
+    index = index.dropna()
     readings = [index]
     if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        text = index.map(str).str.replace(r"[/.]", "-", regex=True)
+        words = index.map(str).astype(str)
+        text = words.str.replace(r"[/.]", "-", regex=True)
         readings = [pd.to_datetime(text, format=f, errors="coerce", utc=True) for f in _DATES]
+        if all(dates.hasnans for dates in readings) and words.str.contains(_YEAR).all():
+            readings = [
+                pd.to_datetime(words, format="mixed", dayfirst=first, errors="coerce", utc=True)
+                for first in (False, True)
+            ]
     if readings := [dates for dates in readings if not dates.hasnans]:
         labels.require_unique(index, name)
         if not any(dates.is_monotonic_increasing for dates in readings):

@@ -101,7 +101,8 @@ def _institutions(**totals: Any) -> pd.Index:
         if isinstance(value, float) or not len(value):
             raise InputError(f"{name} must hold one total an institution, as a list or by label.")
     for value in checked.values():
-        if isinstance(value, dict):
+        # Labels 0, 1, ... in any order are the positions of a list or an array beside them.
+        if isinstance(value, dict) and set(value) != set(range(len(value))):
             return pd.Index(list(value), tupleize_cols=False)
     return pd.RangeIndex(len(next(iter(checked.values()))))
 

@@ -158,6 +158,9 @@ def test_lehman_is_lost_once(data):
         (lambda: dist.historical(PRICES.iloc[::-1]), "ascend"),
         (lambda: dist.historical(pd.Series([1, 2], ["01/02/2020", "31/01/2020"])), "ascend"),
         (lambda: dist.historical(pd.Series([1, 2], [20200102, 20200101])), "ascend"),
+        (lambda: dist.historical(pd.Series([1, 2], ["Jan 3, 2020", "Jan 2, 2020"])), "ascend"),
+        (lambda: dist.historical(pd.Series([1, 2], ["1/3/2020 9:00", "1/2/2020 9:00"])), "ascend"),
+        (lambda: dist.historical(pd.Series([1, 2, 3], ["2020-02", None, "2020-01"])), "ascend"),
         (lambda: dist.historical("prices.csv"), "must be a DataFrame"),
         (lambda: dist.historical(PRICES, overlapping="no"), "True or False"),
         (lambda: dist.historical(PRICES, exposures={}), "exposures has no value"),
@@ -173,3 +176,18 @@ def test_lehman_is_lost_once(data):
 def test_bad_input_is_named(call, message):
     with pytest.raises(sr.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "rows", [["Dec 31, 2019", "Jan 2, 2020"], ["31/1/2020 9:00", "1/2/2020 9:00"], ["Dec", "Jan"]]
+)
+def test_ascending_dates_in_words_and_other_labels_pass(rows):
+    assert dist.historical(pd.Series([4, 3], rows)).losses.squeeze() == 0.25
+
+
+def test_numbered_columns_keep_their_labels_when_reversed():
+    assert dist.portfolio(pd.DataFrame([[1, 0]]).iloc[:, ::-1], [[5, 7]]).losses.squeeze() == 5
+    matrix = pd.DataFrame([[4.0, 1], [1, 9]])
+    expected = dist.gaussian(matrix, size=5).losses
+    for turned in matrix.iloc[::-1, ::-1], matrix.iloc[::-1]:
+        assert_allclose(dist.gaussian(turned, size=5, institutions=[0, 1]).losses, expected)

@@ -102,3 +102,10 @@ REFUSED = {
 def test_bad_input_is_refused_by_name(message):
     with pytest.raises(sr.InputError, match=message):
         REFUSED[message]()
+
+
+def test_numbered_totals_in_another_order_follow_the_positions_beside_them():
+    shares = relative_liabilities([[0, 1], [3, 0]], {1: 1, 0: 9})
+    assert_allclose([shares.loc[0, 1], shares.loc[1, 0]], [0.1, 0.75])
+    debts = maximum_entropy([1, 2, 3], {2: 1, 1: 2, 0: 3})
+    assert_allclose(debts.sum(axis=1)[[0, 1, 2]], [1, 2, 3])
