@@ -20,6 +20,7 @@ from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
 #: A shortfall below this part of a scenario's largest loss or injection is no default. An optimal
 #: injection leaves some institutions exactly on the edge, and rounding must not push them over.
 _NEGLIGIBLE = 1e-9
+_ROUNDING = 1e-14  # of the largest debt; books that balance in decimals miss by less
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +134,8 @@ def clear(network: Aggregation, scenarios: ScenariosLike, injections: Any = None
 
     shortfalls = whole("shortfalls")
     edge = _NEGLIGIBLE * np.maximum(x, np.abs(given)).max(axis=1, keepdims=True)
+    if (debts := bound.flows(bound.buffers[None]).payments) is not None:  # all pay in full there
+        edge = np.maximum(edge, _ROUNDING * debts.max())
     defaults = shortfalls.to_numpy() > edge
     system_loss = np.concatenate([part.system_loss for part in parts])
     return Clearing(

@@ -188,3 +188,9 @@ def test_an_injection_that_just_prevents_every_loss_leaves_no_default():
     equity = ASSETS + DEBTS.sum() - DEBTS.sum(axis=1) - OUTSIDE
     assert_allclose(effect.table["allocation"], models.table().losses.max() - equity)
     assert (effect.table["default_probability_after"] == 0).all()
+
+
+def test_books_that_balance_in_decimals_are_no_default():
+    network = sr.aggregation.EisenbergNoe([[0, 0.1], [0, 0]], [0.3, 1], [0.2, 0.5])
+    defaults = sr.networks.clear(network, [[0, 0], [1e-9, 0]]).defaults
+    assert defaults.to_numpy().tolist() == [[False, False], [True, False]]
