@@ -130,7 +130,9 @@ class Continuous(Margin):
         areas, error = integrate.quad_vec(
             lambda x: function(cuts[:-1] + x * width) * width, 0, 1, epsrel=1e-10, limit=60
         )
-        if not error <= 1e-6 * np.abs(areas).sum():
+        # Where a support ends at 0, rounding may be all that there is of Q.
+        rounding = 1e-12 * np.ptp(self.quantile([0.25, 0.75])) * np.abs(width).sum()
+        if not error <= 1e-6 * np.abs(areas).sum() + rounding:
             raise self._unresolved()
         return areas
 

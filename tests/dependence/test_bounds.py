@@ -245,3 +245,8 @@ def test_a_barely_finite_mean_is_integrated_exactly(theta):
 def test_bad_input_is_named(call, message):
     with pytest.raises(sr.InputError, match=message):
         call()
+
+
+def test_three_falling_triangles_mix_to_their_mean():
+    best = sr.dependence.es_bounds([stats.triang(0)] * 3, 0.95).best
+    assert best.low == pytest.approx(1, rel=1e-6)
