@@ -164,7 +164,7 @@ class QuasiConvex(Block):
         allocation = weight * inner.allocation.to_numpy()
         if not (isinstance(standard, FirstInject) and standard.allocation.cost is not None):
             allocation = allocation + (risk - weight * inner.risk) / len(allocation)
-        tables = {"densities": partial(_table, duals, "densities", rate)}
+        tables: dict[str, Any] = {"densities": partial(_table, duals, "densities", rate)}
         if inner.budgets is not None:
             tables |= {
                 k: partial(_table, inner, k, 1.0) for k in ("injections", "budget_densities")
