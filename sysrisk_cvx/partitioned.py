@@ -1,8 +1,10 @@
 """Scenarios that stay in their partitions, because the table is too large for memory."""
 
+import contextlib
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, NoReturn, Self, TypeVar
 
 import numpy as np
@@ -12,11 +14,11 @@ from sysrisk_cvx import checks, files, labels
 from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.scenarios import (
-    PROBABILITY_NAMES,
     Scenarios,
     ScenariosLike,
     as_scenarios,
     checked_probabilities,
+    names_probabilities,
 )
 
 T = TypeVar("T")
@@ -33,6 +35,7 @@ class PartitionedScenarios(Scenarios):
     ----------
     losses : Dask array, Dask DataFrame, or path of a Parquet file or folder
         Of shape (scenarios, institutions); positive means a loss. Scenarios are numbered 0, 1, ...
+        Every column but `probability_column` is an institution; a pandas index is no column.
         The table is read once to be checked, and again for each pass, so it must not change.
     probabilities : array or Dask array of shape (scenarios,), optional
         Non-negative and summing to 1; equal by default.
@@ -55,13 +58,14 @@ class PartitionedScenarios(Scenarios):
             chosen[labels.positions([probability_column], columns, "probability_column")] = True
         self._columns = columns[~chosen]
         for label in self._columns:
-            if str(label).lower() in PROBABILITY_NAMES:
+            if names_probabilities(label):
                 raise InputError(
                     f"The column {checks.show(label)} would count as an institution. "
                     f"Pass probability_column={label!r}, or rename or drop it."
                 )
 
-        found = dask.compute(*(dask.delayed(_inspect)(part, chosen, columns) for part in parts))
+        with _reading(losses):
+            found = _compute([dask.delayed(_inspect)(part, chosen, columns) for part in parts])
         counts, weights, faults = zip(*found, strict=True)
         starts = np.cumsum([0, *counts])
         for start, fault in zip(starts, faults, strict=False):
@@ -127,10 +131,9 @@ def _partitions(losses: Any) -> tuple[Sequence[Any], pd.Index]:
     """Return a delayed object for each run of rows, and the labels of the columns."""
     if isinstance(losses, str | os.PathLike):
         frames = files.optional("dask.dataframe", "dask", "A partitioned table")
-        try:
+        with _reading(losses):
+            _require_same_columns(Path(losses).expanduser())
             losses = frames.read_parquet(losses)
-        except (OSError, ValueError) as error:
-            raise InputError(f"{losses} cannot be read as Parquet: {error}") from None
         if losses.columns.empty:
             raise InputError("The folder holds no Parquet files with columns. Check the path.")
     if not hasattr(losses, "to_delayed") or losses.ndim != 2:
@@ -149,6 +152,33 @@ def _partitions(losses: Any) -> tuple[Sequence[Any], pd.Index]:
         return losses.to_delayed(), pd.Index(losses.columns)
     whole_rows = losses if losses.numblocks[1] == 1 else losses.rechunk({1: -1})
     return list(whole_rows.to_delayed()[:, 0]), pd.RangeIndex(losses.shape[1])
+
+
+@contextlib.contextmanager
+def _reading(losses: Any) -> Iterator[None]:
+    """Name the files that cannot be read. An error in a user's own Dask graph stays as it is."""
+    try:
+        yield
+    except (KeyError, OSError, ValueError) as error:
+        if not isinstance(losses, str | os.PathLike):
+            raise
+        hint = " Save it with column names that are text." if isinstance(error, KeyError) else ""
+        raise InputError(f"{losses} cannot be read as Parquet: {error}{hint}") from None
+
+
+def _require_same_columns(folder: Path) -> None:
+    """Refuse files that differ, since Dask reads only the columns of the first from each."""
+    parquet = files.optional("pyarrow.parquet", "dask", "A partitioned table")
+    first: tuple[Path, set[str]] | None = None
+    for file in sorted(folder.rglob("[!._]*")):
+        if file.suffix in (".parquet", ".parq", ".pq") and file.is_file():
+            names = {name for name in parquet.read_schema(file).names if not name.startswith("__")}
+            first = first or (file, names)
+            if odd := sorted(names ^ first[1]):
+                raise InputError(
+                    f"{first[0].name} and {file.name} differ in the columns {checks.listing(odd)}. "
+                    "Give every file the same."
+                )
 
 
 def _numbers(part: Any, columns: checks.Mask) -> Array:

@@ -1,5 +1,6 @@
 """A finite set of scenarios: a table of losses and the probability of each row."""
 
+import re
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any, Self, TypeAlias
@@ -12,7 +13,11 @@ from sysrisk_cvx import checks, labels
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.errors import InputError
 
-PROBABILITY_NAMES = ("p", "prob", "probability", "probabilities", "weight")
+#: What people call a column of probabilities, in lower case and without punctuation.
+PROBABILITY = re.compile(
+    r"(scenario )?(probabilit(y|ies|e|a)|probs?|proba|likelihood|chance|weights?"
+    r"|wahrscheinlichkeit)( in)?( pct| percent| per cent)?"
+)
 
 
 class Scenarios:
@@ -123,6 +128,12 @@ def checked_probabilities(values: Any, index: pd.Index, name: str = "probabiliti
     return checks.normalised(p, name, 1e-6 if single else checks.SUM_TOLERANCE)
 
 
+def names_probabilities(label: Any) -> bool:
+    """Return whether a column is called like probabilities."""
+    words = " ".join(re.findall(r"[^\W_]+", str(label).lower()))
+    return words == "p" or bool(PROBABILITY.fullmatch(words))
+
+
 def _frame(losses: Any) -> pd.DataFrame:
     if isinstance(losses, Scenarios):
         raise InputError("losses are Scenarios already. Pass them as they are, or their .losses.")
@@ -182,10 +193,12 @@ def _require_numbers(column: pd.Series, label: Any) -> None:
 def _refuse_probability_column(x: Array, columns: pd.Index) -> None:
     """Refuse probabilities that were left among the losses, and would count as an institution."""
     for i, label in enumerate(columns):
-        named = str(label).lower() in PROBABILITY_NAMES
-        if named and x[:, i].min() >= 0 and abs(x[:, i].sum() - 1) < 1e-6:
+        if not names_probabilities(label) or x[:, i].min() < 0:
+            continue
+        # In some of a table's rows they no longer sum to 1, and only the name can tell.
+        if "probabilit" in str(label).lower() or abs(x[:, i].sum() - 1) < 1e-6:
             raise InputError(
-                f"losses has the column {checks.show(label)}, which adds up like probabilities. "
+                f"losses has the column {checks.show(label)}, which looks like probabilities. "
                 f"Write Scenarios(table.drop(columns={label!r}), table[{label!r}]), or rename "
                 "the column if it is an institution."
             )

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,15 +13,11 @@ import pandas as pd
 from sysrisk_cvx import checks
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.scenarios import Scenarios
+from sysrisk_cvx.scenarios import PROBABILITY, Scenarios
 from sysrisk_cvx.studies.tables import cells, columns, reshape, sources
 from sysrisk_cvx.studies.tables.options import Label, ScenarioOptions
 from sysrisk_cvx.studies.tables.table import Table
 
-_PROBABILITY = re.compile(
-    r"(scenario )?(probabilit(y|ies|e|a)|probs?|proba|likelihood|chance|weights?"
-    r"|wahrscheinlichkeit)( in)?( pct| percent| per cent)?"
-)
 _log = logging.getLogger("sysrisk_cvx")
 
 
@@ -121,8 +116,15 @@ def read(
         roles = columns.assign(table, options, _reserved(table, options, extras))
         if options.layout is None:
             _refuse_other_layouts(table, roles)
-        if weights is None and options.probability_column is None and not options.columns:
-            _refuse_unnamed_probabilities(table, roles.data)
+        if not options.columns:
+            _refuse_unused_probabilities(table, roles.data, options)
+        if weights is None and options.probability_column is None:
+            _refuse_unnamed_probabilities(table, roles, options)
+            if options.normalize and "probability_column" not in if_present:
+                raise InputError(
+                    "normalize is set, but no column is called like probabilities. "
+                    "Name it in probability_column, or leave normalize out."
+                )
         sign = -1 if options.convention == "pnl" else 1
         frame = columns.numeric_frame(table, roles, options, sign=sign)
         p, account = (None, "equal") if weights is None else _weights(table, weights, options)
@@ -160,18 +162,23 @@ def _probability_column(table: Table, options: ScenarioOptions) -> int | None:
         return table.find(options.probability_column, "probability_column")
     claimed = [*(options.columns or ()), *options.ignore_columns]
     taken = {j for name in claimed for j in table.matches(name)}
-    found = [
-        j
-        for j, name in enumerate(map(cells.key, table.names))
-        if j not in taken
-        and (_PROBABILITY.fullmatch(name) or (name == "p" and _sums_to(table.lenient(j), 1, 100)))
-    ]
+    free = (j for j in range(len(table.names)) if j not in taken)
+    found = [j for j in free if _is_called_probability(table, j, options)]
     if len(found) > 1:
         raise InputError(
             f"The columns {checks.listing(table.names[j] for j in found)} could each hold the "
             "probabilities. Name one in probability_column, and the rest in ignore_columns."
         )
     return found[0] if found else None
+
+
+def _is_called_probability(table: Table, column: int, options: ScenarioOptions) -> bool:
+    name = cells.key(table.names[column])
+    if name != "p":
+        return bool(PROBABILITY.fullmatch(name))
+    values = table.lenient(column)  # P is a ticker too
+    fractions = values.min() >= 0 and 0 < values.max() <= 1
+    return options.normalize or fractions or _sums_to(values, 100)
 
 
 def _sums_to(values: Array, *totals: float) -> bool:
@@ -195,12 +202,25 @@ def _weights(table: Table, column: int, options: ScenarioOptions) -> tuple[Array
         return p / total, f"{account}, divided by its sum {total:.12g}"
     raise InputError(
         f"The probabilities in {account} sum to {total:.12g}, not to 1 or 100%. "
-        "If they are rounded or relative weights, set normalize = true."
+        "If they are rounded or relative weights, set normalize = true. If the column is an "
+        "institution, list the data in columns."
     )
 
 
-def _refuse_unnamed_probabilities(table: Table, data: list[int]) -> None:
-    for j in data if len(data) > 1 and len(table) > 1 else ():
+def _refuse_unused_probabilities(table: Table, data: list[int], options: ScenarioOptions) -> None:
+    for j in data:
+        if _is_called_probability(table, j, options):
+            raise InputError(
+                f"The {table.column_name(j)} is named like probabilities, and would count as an "
+                "institution. List it in ignore_columns, or if it is one, list the data in columns."
+            )
+
+
+def _refuse_unnamed_probabilities(
+    table: Table, roles: columns.Roles, options: ScenarioOptions
+) -> None:
+    data = roles.data if len(roles.data) > 1 and not options.columns else []
+    for j in (*data, *roles.unchosen) if len(table) > 1 else ():
         values = table.lenient(j)
         percent = "%" in table.names[j] and _sums_to(values, 100)
         if percent or (_sums_to(values, 1) and np.count_nonzero(values) > 1):
@@ -232,7 +252,7 @@ def _refuse_other_layouts(table: Table, roles: columns.Roles) -> None:
     elif (
         all(cells.is_date(table.names[j]) for j in roles.data[:5] or [0])
         or any(by_firm[j] for j in roles.tags)
-        or any(_PROBABILITY.fullmatch(cells.key(word)) for words in tags for word in words[:500])
+        or any(PROBABILITY.fullmatch(cells.key(word)) for words in tags for word in words[:500])
     ):
         guess = "transposed"
     else:

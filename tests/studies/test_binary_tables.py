@@ -34,6 +34,21 @@ def test_tables_saved_by_pandas(tmp_path, name, save):
     assert scenarios.probabilities.tolist() == [0.5, 0.25, 0.25]
 
 
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index([50, 3, 9], name="seed"),
+        pd.Index([-1, -7, 9]),
+        pd.MultiIndex.from_arrays([[7, 2, 4], [1, 2, 1]], names=["outer", "inner"]),
+    ],
+)
+def test_a_stored_index_is_no_institution(tmp_path, index):
+    FRAME.set_axis(index).to_parquet(tmp_path / "x.parquet")
+    scenarios = sr.read_scenarios(tmp_path / "x.parquet")
+    assert list(scenarios.institutions) == ["A", "B"]
+    assert list(scenarios.index) == list(index.get_level_values(0))
+
+
 def test_a_workbook_with_remarks_a_title_numbers_as_text_and_a_total(tmp_path):
     rows = [
         ["Stress test"],

@@ -123,6 +123,9 @@ AMBIGUOUS = [
     ("All,A,B\n5,4,1\n7,2,5\n8,7,1\n3,0,3\n", "'All' is the sum", {"totals": "drop"}, [4, 2, 7, 0]),
     ("kans,A\n.25,8\n.75,3\n", "'kans' adds up like", {"probability_column": "kans"}, [8, 3]),
     ("A,weight\n8,1\n3,3\n", "sum to 4.*normalize", {"normalize": True}, [8, 3]),
+    ("A,p\n8,.3\n3,.6\n", "sum to 0.9.*normalize", {"normalize": True}, [8, 3]),
+    ("P,A\n.3,8\n.6,3\n", "list the data in columns", {"columns": ["P", "A"]}, [0.3, 0.6]),
+    ("code,A\n20,9\n10,4\n", "'code' is named like", {"index_column": "code"}, [9, 4]),
     ("A,prob,weight\n8,1,1\n", "could each", {"ignore_columns": ["weight"]}, [8]),
     ("Сбербанк,ВТБ\n8,1\n".encode("cp1251"), "encoding = ", {"encoding": "cp1251"}, [8]),
     ("Śląski,Łódź\n8,1\n".encode("cp1250"), "encoding = ", {"encoding": "cp1250"}, [8]),
@@ -143,6 +146,23 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(
     with pytest.raises(sr.InputError, match=message):
         sr.read_scenarios(write(content))
     assert sr.read_scenarios(write(content), **options).losses.iloc[:, 0].tolist() == first
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message", "remedy"),
+    [
+        ("prob", {"probability_column": False}, "count as an", {"ignore_columns": ["prob"]}),
+        ("freq", {"normalize": True}, "normalize is set", {"probability_column": "freq"}),
+        ("w %", {"columns": ["A"]}, "adds up like", {"probability_column": "w %"}),
+    ],
+)
+def test_probabilities_are_neither_losses_nor_passed_over(write, name, options, message, remedy):
+    path = write(f"A,{name}\n8,75\n3,25\n")
+    with pytest.raises(sr.InputError, match=message):
+        sr.read_scenarios(path, **options)
+    scenarios = sr.read_scenarios(path, **options, **remedy)
+    assert list(scenarios.institutions) == ["A"]
+    assert scenarios.probabilities[0] == (0.5 if name == "prob" else 0.75)
 
 
 @pytest.mark.parametrize(

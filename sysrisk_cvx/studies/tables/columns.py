@@ -22,8 +22,8 @@ LABEL = re.compile(
     r"|number|name|index))?|.* (id|date)|(sim|path|run|trial|row)id"
 )
 _MAYBE_LABEL = re.compile(
-    r"(day|sim|path|run|trial|draw|row|case|state|event|obs|sample|step|n[or]?|num|number|[tsik])"
-    r"( ?(#|no|nr|num|number))?|.* (no|nr|num|number|code|key)"
+    r"(day|sim|path|run|trial|draw|row|case|state|event|obs|sample|step|n[or]?|num|number|code"
+    r"|[tsik])( ?(#|no|nr|num|number))?|.* (no|nr|num|number|code|key)"
 )
 _SAMPLE = 200
 
@@ -35,6 +35,8 @@ class Roles:
     index: int | None
     tags: list[int]
     data: list[int]
+    #: Columns of numbers that the option `columns` passed over.
+    unchosen: list[int]
 
 
 def assign(table: Table, options: TableOptions, reserved: Collection[int] = ()) -> Roles:
@@ -49,8 +51,13 @@ def assign(table: Table, options: TableOptions, reserved: Collection[int] = ()) 
     taken.update(chosen)
     free = [j for j in range(len(table.names)) if j not in taken and j != index]
     by_name = options.index_column is not False
-    tags = [j for j in free if is_text(table, j) or (by_name and _is_label(table, j))]
-    data = chosen or sorted(set(free) - set(tags))
+    tags = [
+        j
+        for j in free
+        if j < table.index_levels or is_text(table, j) or (by_name and _is_label(table, j))
+    ]
+    numeric = sorted(set(free) - set(tags))
+    data = chosen or numeric
     if index is None and by_name and tags:
         index = max(tags, key=lambda j: _fitness(table, j))
     tags = sorted({*tags, *([] if index is None else [index])}, key=lambda j: (j != index, j))
@@ -62,7 +69,7 @@ def assign(table: Table, options: TableOptions, reserved: Collection[int] = ()) 
     if index is not None:
         table.notes.append(f"row labels from {table.column_name(index)}")
     table.notes += [f"{table.column_name(j)} left out as labels" for j in tags if j != index]
-    return Roles(index, tags, data)
+    return Roles(index, tags, data, numeric if chosen else [])
 
 
 def row_labels(table: Table, roles: Roles, options: TableOptions) -> pd.Index:

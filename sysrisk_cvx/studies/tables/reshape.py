@@ -50,6 +50,7 @@ def _transposed(table: Table) -> Table:
         column_numbers=np.r_[[1] * len(corner), table.row_numbers].astype(int),
         named=bool(start),
         transposed=True,
+        index_levels=0,
     )
 
 
@@ -94,10 +95,12 @@ def _widened(table: Table, options: Options, carried: Collection[int]) -> tuple[
         ],
         row_numbers=table.row_numbers[first],
         column_numbers=np.arange(len(kept) + len(names)) + 1,
+        index_levels=0,
     )
     wide.notes.append(f"{table.column_name(value)} spread by {table.column_name(column)}")
     ignored = [name for name in options.ignore_columns if wide.matches(name)]
-    return wide, options.model_copy(update={"index_column": kept[0], "ignore_columns": ignored})
+    roles = {"index_column": kept[0], "institution_column": table.names[column]}
+    return wide, options.model_copy(update=roles | {"ignore_columns": ignored})
 
 
 def _long_roles(table: Table, options: TableOptions, carried: Collection[int]) -> list[int]:

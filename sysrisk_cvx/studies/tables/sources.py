@@ -135,13 +135,16 @@ def _parquet(path: Path, options: FileOptions) -> Table:
                 if len(span) == file.metadata.num_rows and (index["start"] or index["step"] != 1):
                     names.append("")
                     columns.append(span)
+        levels = len(names) + sum(name in stored for name in schema.names)
         for name in sorted(schema.names, key=lambda name: name not in stored):
             column = file.read([name]).column(0)
             if str(column.type).startswith("decimal"):
                 column = column.cast("float64")
             names.append("" if name in stored and name.startswith("__index") else name.strip())
             columns.append(column.to_pandas().to_numpy(copy=True))  # Arrow can reuse its buffer
-    return _typed(names, columns, options, named=True)
+    table = _typed(names, columns, options, named=True)
+    table.index_levels = levels
+    return table
 
 
 def _npy(path: Path, options: FileOptions) -> Table:

@@ -49,6 +49,8 @@ class Table:
     #: False if the file has no header, so that the names are just 0, 1, ...
     named: bool = True
     transposed: bool = False
+    #: How many of the first columns the file itself marks as row labels.
+    index_levels: int = 0
     #: What was inferred or left out, in words for the user.
     notes: list[str] = field(default_factory=list)
 
