@@ -13,7 +13,7 @@ from sysrisk_cvx.errors import InputError, SysRiskError
 from sysrisk_cvx.scenarios import Scenarios
 from sysrisk_cvx.studies import scenario_file
 from sysrisk_cvx.studies.plan import Call, Part, ScenarioFile
-from sysrisk_cvx.studies.references import Reference, read_reference
+from sysrisk_cvx.studies.references import Reference, read_reference, require_debtors_as_rows
 from sysrisk_cvx.studies.scenario_file import Reading
 
 
@@ -60,7 +60,7 @@ class Builder:
         if isinstance(arguments.get("institutions"), list):
             axes.append(pd.Index(arguments["institutions"], tupleize_cols=False))
         for name, value in arguments.items():
-            arguments[name] = _relabelled(_adapted(name, call.arguments[name], value), axes)
+            arguments[name] = _relabelled(_adapted(call, name, value), axes)
         try:
             return call.target(**arguments)
         except SysRiskError as error:
@@ -70,7 +70,8 @@ class Builder:
 
     def _reference(self, reference: Reference) -> Any:
         if reference.file is not None:
-            value, notes = read_reference(self.path(reference.file), reference)
+            axes = list(_axes([self.reading and self.reading.scenarios]))
+            value, notes = read_reference(self.path(reference.file), reference, axes)
             self._note(reference.file, value.shape, notes)
             return value
         extras: Mapping[Any, pd.Series] = self.reading.extras if self.reading else {}
@@ -87,13 +88,16 @@ class Builder:
         self.notes.append("; ".join([f"{name}: {size} values", *notes]))
 
 
-def _adapted(name: str, node: Any, value: Any) -> Any:
+def _adapted(call: Call, name: str, value: Any) -> Any:
     """Return a table in the form that its argument takes, where the two differ."""
     if name == "groups" and isinstance(value, pd.Series):  # the group of each institution
         return {group: list(part.index) for group, part in value.groupby(value, sort=False)}
-    listed = isinstance(node, Reference) and node.layout == "long" and node.fill == 0
-    if listed and name.endswith("liabilities") and isinstance(value, pd.DataFrame):
-        return value.to_dict("index")  # in a list of debts not every creditor is a debtor too
+    node = call.arguments[name]
+    debts = name.endswith("liabilities") and isinstance(value, pd.DataFrame)
+    if debts and isinstance(node, Reference):
+        require_debtors_as_rows(value, node, f"{call.place}.{name}")
+        if node.layout == "long" and node.fill == 0:
+            return value.to_dict("index")  # in a list of debts not every creditor is a debtor too
     return value
 
 

@@ -1,14 +1,19 @@
 """Arguments that a problem file takes from a table: ``{ file = "...", column = "..." }``."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.studies.tables import columns, reshape, sources
+from sysrisk_cvx.studies.tables import cells, columns, reshape, sources
 from sysrisk_cvx.studies.tables.options import Label, TableOptions
+from sysrisk_cvx.studies.tables.table import Table
+
+_DEBTOR = re.compile(r"debtor|borrow|obligor|payer|from\b")
+_CREDITOR = re.compile(r"creditor|lend|payee|to\b")
 
 
 class Reference(TableOptions):
@@ -34,17 +39,21 @@ def checked_reference(value: Any, place: str) -> Reference:
     return reference
 
 
-def read_reference(path: Path, reference: Reference) -> tuple[Any, list[str]]:
+def read_reference(
+    path: Path, reference: Reference, axes: Sequence[pd.Index] = ()
+) -> tuple[Any, list[str]]:
     """Return the value that a file holds, and the notes on how it was read.
 
     A single row or column is a Series, and a matrix or a long table is a DataFrame.
-    Without any labels they are arrays, which go by position.
+    Without any labels they are arrays, which go by position along one of the `axes`.
     """
     with sources.reading(path):
         table, options = reshape.arranged(sources.open_table(path, reference), reference)
         if options.column is not None:
             column = table.find(options.column, "column")
             roles = columns.assign(table, options.model_copy(update={"columns": [options.column]}))
+            if options.index_column is None and roles.index is None:
+                _refuse_passed_labels(table, roles.unchosen, axes)
             index = columns.row_labels(table, roles, options)
             value = pd.Series(columns.values(table, column), index, name=table.names[column])
             others = [note for note in table.notes if not note.endswith("left out as labels")]
@@ -53,7 +62,7 @@ def read_reference(path: Path, reference: Reference) -> tuple[Any, list[str]]:
             roles = columns.assign(table, options)
             value = columns.numeric_frame(table, roles, options, options.gaps)
             if reference.layout == "long":
-                return value, table.notes
+                return value.rename_axis(columns=options.institution_column), table.notes
             if value.shape[1] == 1:
                 value = value.iloc[:, 0]
             elif len(value) == 1 and roles.index is None:
@@ -61,3 +70,28 @@ def read_reference(path: Path, reference: Reference) -> tuple[Any, list[str]]:
                 return (value if table.named else value.to_numpy()), table.notes
         bare = roles.index is None and (value.ndim == 1 or not table.named)
         return (value.to_numpy() if bare else value), table.notes
+
+
+def require_debtors_as_rows(debts: pd.DataFrame, reference: Reference, place: str) -> None:
+    """Refuse debts whose names suggest the other direction, which would fit just as well."""
+    rows, across = (cells.key(axis.name) for axis in debts.axes)
+    told = reference.index_column is not None or reference.institution_column is not None
+    # A list takes a column called "bank" for the matrix's columns, wherever it stands.
+    doubt = _CREDITOR.match(rows) or _DEBTOR.match(across) or columns.INSTITUTION.fullmatch(across)
+    if doubt and not told and not _DEBTOR.match(rows):
+        raise InputError(
+            f"{place}: the rows of {reference.file} come from {debts.index.name!r}, and must be "
+            "those who owe. Name the column of debtors in index_column, or for a matrix with "
+            'creditors as rows, set layout = "transposed".'
+        )
+
+
+def _refuse_passed_labels(table: Table, others: list[int], axes: Sequence[pd.Index]) -> None:
+    """Refuse to go by position while another column holds the labels, as numbers."""
+    for j in others:
+        found = set(cells.labels(table.columns[j]))
+        if any(len(axis) == len(found) > 1 and set(axis) == found for axis in axes):
+            raise InputError(
+                f"The {table.column_name(j)} holds the same numbers as the labels of the losses. "
+                f'Set index_column = "{table.names[j]}", or index_column = false to go by position.'
+            )
