@@ -101,29 +101,16 @@ def run(
     as_json: bool,
 ) -> None:
     """Run some analyses; without `names`, the measure and then all of them."""
-    found: list[Finding] = []
-    with _executor(workers, scheduler) as executor, outcomes.cautions() as cautions:
-        problem, result = _loaded(study, as_json), None  # partitions are read on the cluster
-        problem.check()
-        if names is None and problem.measure is not None:
-            with contextlib.redirect_stdout(sys.stderr):  # a solver must not spoil the JSON
-                result = problem.solve()
-            if not as_json:
-                display.result(result)
-        for name in problem.analyses:
-            with contextlib.redirect_stdout(sys.stderr):
-                found.append(_analysed(problem, name, study.analysis(name), executor, out))
-            if found[-1].failure:
-                display.failure(*found[-1].failure)
-            if not as_json and found[-1].value is not None:
-                display.finding(found[-1])
-    for caution in cautions:
-        display.failure("warning", caution)
-    if as_json:
-        print(json.dumps(records.everything(problem, result, found, cautions), indent=2))
-    if out is not None and (result or any(finding.value is not None for finding in found)):
-        report = findings.write(out, problem, result, found, cautions)
-        display.say(f"Wrote {report}, and the tables beside it.", stderr=as_json)
+    with _executor(workers, scheduler) as executor:  # the report passes over partitions too
+        with outcomes.cautions() as cautions:
+            problem, result, found = _carried_out(study, names is None, executor, out, as_json)
+        for caution in cautions:
+            display.failure("warning", caution)
+        if as_json:
+            print(json.dumps(records.everything(problem, result, found, cautions), indent=2))
+        if out is not None and (result or any(finding.value is not None for finding in found)):
+            report = findings.write(out, problem, result, found, cautions)
+            display.say(f"Wrote {report}, and the tables beside it.", stderr=as_json)
     for finding in found:
         if finding.failure:
             failures.leave(finding.failure[0])
@@ -151,6 +138,27 @@ def _keyed(words: list[str] | None, option: str) -> Iterator[tuple[str, str]]:
     """Yield keys of the problem with their text. Another file keeps the sign convention."""
     for key, text in arguments.pairs(words, option):
         yield "scenarios.file" if key == "scenarios" and "{" not in text else key, text
+
+
+def _carried_out(
+    study: Study, solving: bool, executor: Any, out: Path | None, quiet: bool
+) -> tuple[Problem, Any, list[Finding]]:
+    """Return the problem, its result and its analyses, each printed as soon as it is known."""
+    problem, result, found = _loaded(study, quiet), None, []
+    problem.check()
+    if solving and problem.measure is not None:
+        with contextlib.redirect_stdout(sys.stderr):  # a solver must not spoil the JSON
+            result = problem.solve()
+        if not quiet:
+            display.result(result)
+    for name in problem.analyses:
+        with contextlib.redirect_stdout(sys.stderr):
+            found.append(_analysed(problem, name, study.analysis(name), executor, out))
+        if found[-1].failure:
+            display.failure(*found[-1].failure)
+        if not quiet and found[-1].value is not None:
+            display.finding(found[-1])
+    return problem, result, found
 
 
 def _loaded(study: Study, quiet: bool) -> Problem:

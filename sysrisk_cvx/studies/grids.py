@@ -12,7 +12,8 @@ import pandas as pd
 
 from sysrisk_cvx import checks
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.scenarios import Scenarios, as_scenarios
+from sysrisk_cvx.partitioned import as_table
+from sysrisk_cvx.scenarios import Scenarios
 
 MOST_POINTS = 1_000_000
 
@@ -94,10 +95,10 @@ def _is_table(value: Any) -> bool:
 
 def _checked(table: Any, name: str) -> Any:
     try:
-        return as_scenarios(table)
+        return as_table(table)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
 
 
 def _scenarios(source: Any, values: dict[str, Any]) -> Any:
-    return as_scenarios(source(**values)) if callable(source) else source
+    return as_table(source(**values)) if callable(source) else source

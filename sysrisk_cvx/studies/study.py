@@ -17,6 +17,7 @@ from sysrisk_cvx.studies.document import Document, Key, Sections
 from sysrisk_cvx.studies.plan import Call, Partitions, ScenarioFile, plan
 from sysrisk_cvx.studies.scenario_file import Reading
 from sysrisk_cvx.studies.schema import Schema
+from sysrisk_cvx.studies.tables import cells, columns, totals
 from sysrisk_cvx.studies.tables.options import FileOptions, ScenarioOptions
 
 
@@ -98,18 +99,14 @@ class Study:
         if replacement is None and isinstance(source, ScenarioFile):
             merged = ScenarioOptions(**stated | options)
             return scenario_file.read(builder.path(source.file), merged, extras)
+        if replacement is None and isinstance(source, Partitions):
+            parts = Partitions.checked(source.model_dump() | options, "scenarios")
+            return _partitioned(builder.path(source.partitions), parts)
         if options:
             raise InputError(
                 f"The options {checks.listing(options)} are for scenarios read from a file, and "
                 "these are not. Leave them out."
             )
-        if replacement is None and isinstance(source, Partitions):
-            folder, column = builder.path(source.partitions), source.probability_column
-            gains = source.convention == "pnl"
-            make = PartitionedScenarios.from_pnl if gains else PartitionedScenarios
-            parts = make(folder, probability_column=column)
-            weights = f"column {column!r}" if column else "equal"
-            return Reading(parts, str(folder), source.convention, weights)
         if replacement is not None:
             scenarios, origin = as_scenarios(replacement), "a table in memory"
         elif isinstance(source, Call):
@@ -119,3 +116,17 @@ class Study:
             return None
         p = scenarios.to_numpy()[1]
         return Reading(scenarios, origin, weights="equal" if p.min() == p.max() else "as given")
+
+
+def _partitioned(folder: Path, source: Partitions) -> Reading:
+    make = PartitionedScenarios.from_pnl if source.convention == "pnl" else PartitionedScenarios
+    column = source.probability_column
+    scenarios = make(folder, probability_column=column)
+    for name in scenarios.institutions:
+        if columns.LABEL.fullmatch(cells.key(name)) or totals.is_summary(name):
+            raise InputError(
+                f"{folder}: the column {checks.show(name)} is named like labels or a total, and "
+                "would count as an institution. Save the files without it, or rename it."
+            )
+    weights = f"column {column!r}" if column else "equal"
+    return Reading(scenarios, str(folder), source.convention, weights)
