@@ -1,8 +1,10 @@
 """The options that commands share, and the values that are typed as KEY=VALUE."""
 
+import math
 import re
 import tomllib
 from collections.abc import Iterable, Iterator
+from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -99,8 +101,10 @@ def axis(text: str) -> list[Any]:
         if all(type(end) in (int, float) for end in ends):
             if not isinstance(count, int) or not 2 <= count <= 100_000:
                 raise InputError(f"--over {text}: the count of values must be 2 to 100,000.")
-            steps = (first + (last - first) * k / (count - 1) for k in range(count))
-            items = [float(f"{step:.12g}") for step in steps]
+            if not math.isfinite(last - first):
+                raise InputError(f"--over {text}: the first and last value must be finite.")
+            start, span = Decimal(str(first)), Decimal(str(last)) - Decimal(str(first))
+            items = [float(start + span * k / (count - 1)) for k in range(count)]
             whole = type(first) is type(last) is int and (last - first) % (count - 1) == 0
             return [int(item) for item in items] if whole else items
     return items[0] if len(items) == 1 and isinstance(items[0], list) else items
