@@ -83,7 +83,7 @@ def load_result(
     """
     path = files.checked_path(path)
     if path.is_dir():
-        path /= "result.zip" if (path / "result.zip").exists() else _MEMBER
+        return _from_folder(path, scenarios, measure)
     given = {
         "scenarios": None if scenarios is None else as_scenarios(scenarios),
         "measure": measure,
@@ -109,6 +109,17 @@ def load_result(
                     "Check the numbers, the labels and their order."
                 )
     vars(result).update(given)
+    return result
+
+
+def _from_folder(folder: Path, scenarios: Any, measure: Any) -> Result:
+    """Return the result of a report, from the archive if that holds its tables."""
+    paths = [path for name in ("result.zip", _MEMBER) if (path := folder / name).is_file()]
+    if not paths:
+        raise InputError(f"The folder {folder} holds no {_MEMBER}. Name a saved result.")
+    result, *others = (load_result(path, scenarios, measure) for path in paths)
+    if any((other.risk, other.provenance) != (result.risk, result.provenance) for other in others):
+        raise InputError(f"{paths[0]} and {paths[1]} hold different results. Name one of them.")
     return result
 
 

@@ -143,6 +143,15 @@ def test_large_tables_go_into_an_archive(result, tmp_path, monkeypatch, no_plots
     assert load_result(tmp_path).densities.equals(result.densities)
 
 
+def test_an_archive_of_another_result_is_not_taken_for_the_report(
+    result, aggregate, tmp_path, no_plots
+):
+    sr.save_result(aggregate([1, 2]), tmp_path / "result.zip")
+    write_report(tmp_path, result)
+    with pytest.raises(sr.InputError, match="different results"):
+        load_result(tmp_path)
+
+
 def test_a_table_too_large_for_memory_still_gets_its_report(out_of_memory, tmp_path):
     page = Page(write_report(tmp_path, out_of_memory)[0])
     assert "Scenarios1,000,000,000" in page.text
