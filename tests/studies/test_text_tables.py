@@ -94,6 +94,9 @@ def test_a_long_table_in_another_order_with_remarks_and_a_total(write):
         (LONG.replace("B,down,7,.2\n", ""), "No row has a value for 'B' in 'down'"),
         (LONG.replace("7,.2", "7,.1"), "row 6, column 'probability' differs"),
         (LONG.replace("B,down", ",down"), "row 6, column 'bank' is missing"),
+        (LONG.replace("B,up", "B,Up"), "'Up' in row 3, column 'scenario' is nearly 'up'"),
+        ("s,bank,x\nup,A,\nup,B,2\n", "row 2, column 'x' is missing"),
+        ("s,bank,x\n\nup,A,n/a\nup,B,2\n", "row 3, column 'x' is missing"),
     ],
 )
 def test_faults_of_a_long_table(write, content, message):

@@ -119,15 +119,21 @@ def values(table: Table, column: int) -> cells.Column:
         raise InputError(
             f"The cell in {table.where(words.index(''), column)} is empty. Fill it in."
         )
+    require_one_spelling(table, column)
+    return np.array(words, object)
+
+
+def require_one_spelling(table: Table, column: int) -> None:
+    """Refuse labels like ``banks`` and ``Banks``, each of which would count on its own."""
+    words = [cells.text(cell) for cell in table.columns[column]]
     spellings: dict[str, str] = {}
-    for word in dict.fromkeys(words):  # each spelling would be a group or a state of its own
+    for word in dict.fromkeys(words):
         first = spellings.setdefault(normalize("NFKC", word).casefold().rstrip("."), word)
         if first != word:
             raise InputError(
                 f"{word!r} in {table.where(words.index(word), column)} is nearly {first!r}. "
                 "Spell them alike, or give them names that differ by more."
             )
-    return np.array(words, object)
 
 
 def is_text(table: Table, column: int) -> bool:

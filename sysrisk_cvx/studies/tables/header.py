@@ -122,6 +122,8 @@ def _guess(head: list[Row]) -> int | None:
     above = [i for i in wide if i < first and not data[i]]
     if len(above) > 1 and _is_units(head[above[-1]][1]):
         above.pop()
+    while len(above) > 1 and _lacks_a_number(head[above[-1]][1], head[first][1]):
+        above.pop()
     if not above:
         return _numeric_header(head, wide[0])
     last = above[-1]
@@ -138,6 +140,12 @@ def _guess(head: list[Row]) -> int | None:
             "Set header_row, and list any row below it that holds no data in skip_rows."
         )
     return last
+
+
+def _lacks_a_number(row: list[Any], data: list[Any]) -> bool:
+    """Tell a row of labels whose figure is missing from a header, which may lack only its first."""
+    pairs = itertools.zip_longest(row[1:], data[1:])
+    return any(cells.is_missing(cell) and cells.is_number(under) for cell, under in pairs)
 
 
 def _numeric_header(head: list[Row], first: int) -> int | None:

@@ -69,6 +69,9 @@ def _widened(table: Table, options: Options, carried: Collection[int]) -> tuple[
             f"Row {table.row_numbers[i]} is a second value for {names[column_codes[i]]!r} in "
             f"{row_labels[row_codes[i]]!r}. Add the two up, or remove one."
         )
+    if len(table) < len(row_labels) * len(names):  # a second spelling leaves gaps
+        for j in (row, column):
+            columns.require_one_spelling(table, j)
     grid = np.full((len(row_labels), len(names)), np.nan if options.fill is None else options.fill)
     grid[row_codes, column_codes] = table.numbers(value)
     if np.isnan(grid).any():
