@@ -78,7 +78,9 @@ def finding(finding: "Finding") -> None:
         elif finding.kind == "sweep":
             minor = table.columns.str.fullmatch(r"reason|gap|shadow_price\[(?!acceptance).*")
             skipped.append("the gaps and the prices of other limits")
-            _frame(table.loc[:, ~minor], "Point")
+            grid = table.iloc[:, : table.columns.get_loc("risk")].select_dtypes(float)
+            typed = grid.map("{:,.15g}".format)  # common decimals would hide the small ones
+            _frame(table.loc[:, ~minor].assign(**typed), "Point")
             facts((f"Point {point}", text) for point, text in table["reason"].items() if text)
         elif not name or table.to_numpy().any():
             _frame(table, name.replace("_", " ").capitalize())

@@ -122,6 +122,11 @@ def test_a_sweep_lists_a_failure_writes_a_report_and_resumes(monkeypatch):
     assert [row["risk"] for row in rows] == [None, pytest.approx(10), pytest.approx(9)]
 
 
+def test_a_sweep_shows_small_and_large_values_of_its_grid():
+    words = run("sweep", study(acceptance=WORST), "--over", "bound=0.001,1e5").stdout
+    assert re.search(r"^0 +0\.001 .*\n1 +100,000 ", words, re.MULTILINE)
+
+
 def test_a_sweep_in_worker_processes():
     words = ("sweep", study(acceptance=WORST), "--over", "bound=0.5", "--workers", 2, "--json")
     [row] = json.loads(process("-m", "sysrisk_cvx", *words).stdout)["analysis"]["sweep"]["table"]
