@@ -162,8 +162,10 @@ def _reading(losses: Any) -> Iterator[None]:
     except (KeyError, OSError, ValueError) as error:
         if not isinstance(losses, str | os.PathLike):
             raise
-        hint = " Save it with column names that are text." if isinstance(error, KeyError) else ""
-        raise InputError(f"{losses} cannot be read as Parquet: {error}{hint}") from None
+        reason = str(error)
+        if isinstance(error, KeyError):  # Dask cannot follow all that pandas records
+            reason += ". Save it with column names that are text, and with index=False."
+        raise InputError(f"{losses} cannot be read as Parquet: {reason}") from None
 
 
 def _require_same_columns(folder: Path) -> None:

@@ -90,6 +90,12 @@ def test_no_column_is_lost_or_slips_in(first, second, message):
     assert message in result.stderr
 
 
+def test_column_names_that_dask_cannot_read_get_a_remedy():
+    pd.DataFrame([[1.0, 2.0]]).to_parquet("array.parquet")
+    with pytest.raises(sr.InputError, match="column names that are text"):
+        sr.PartitionedScenarios("array.parquet")
+
+
 def test_a_sweep_leaves_a_dask_array_in_its_partitions(monkeypatch):
     def build(bound):
         return sr.FirstAggregate(sr.aggregation.Sum(), sr.risk.WorstCase() <= bound)
