@@ -14,6 +14,7 @@ import sysrisk_cvx as sr
 from tests.cli.running import run
 
 GAINS = pd.DataFrame({"A": [-4.0, 2, -1], "B": [1.0, -6, -1], "q": [0.5, 0.25, 0.25]})
+DIRECT = ("--set", "measure.kind=first-aggregate")
 STUDY = """
 [scenarios]
 partitions = "parts"
@@ -64,13 +65,13 @@ def test_every_pass_runs_on_the_cluster(cluster, monkeypatch):
     solved = record("solve", *words, "--out", "out")
     assert solved["allocation"] == pytest.approx({"A": 4, "B": 5})
     assert np.allclose(sr.load_result("out").injections, [[4, 5]] * 3)
-    rows = record("sweep", *words, "--over", "bound=0.5")["analysis"]["sweep"]["table"]
-    assert [row["risk"] for row in rows] == pytest.approx([8])
+    rows = record("sweep", *words, *DIRECT, "--over", "bound=0.5")["analysis"]["sweep"]["table"]
+    assert [row["risk"] for row in rows] == pytest.approx([4 - 0.5])
 
 
 def test_reading_options_apply():
-    solved = record("solve", study(), "--read", "convention=loss", "--set", "bound=0")
-    assert solved["allocation"] == pytest.approx({"A": 2, "B": 1})
+    solved = record("solve", study(), "--read", "convention=loss", *DIRECT)
+    assert solved["risk"] == pytest.approx(0.5 * 1 + 0.25 * 2 - 0.25)
 
 
 @pytest.mark.parametrize(
