@@ -203,6 +203,7 @@ def test_a_faulty_file_is_refused_by_cell(write, content, message):
     ("content", "index", "institutions"),
     [
         ("Scenario ID,A\n7,1.5\n3,2\n", [7, 3], ["A"]),
+        ("s\tA\nx\t1,919,782.5\ny\t-40,183.25\n", ["x", "y"], ["A"]),
         ("A,sim\n1.5,1\n2,2\n", [1, 2], ["A"]),
         ("RUN,DAY,P\n1.5,-2,3\n2,4,1\n", [0, 1], ["RUN", "DAY", "P"]),
         ("id,A\n007,1\n010,2\n", ["007", "010"], ["A"]),

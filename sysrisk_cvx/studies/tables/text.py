@@ -138,6 +138,9 @@ def _delimiter(lines: list[str]) -> str:
         return sum(cells.is_number(cell) for row in split for cell in row), len(split)
 
     scores = {delimiter: score(delimiter) for delimiter in "\t;|,"}
+    for delimiter in "\t;|":  # on every line it beats commas, which may only group digits
+        if scores[delimiter][0] and scores[delimiter][1] == len(lines) > scores[","][1]:
+            return delimiter
     best = max(scores, key=scores.__getitem__)
     if scores[best][0] or scores[best][1] > len(lines) / 2:
         return best
