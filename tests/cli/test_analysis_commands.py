@@ -100,6 +100,8 @@ def test_set_changes_a_key_and_paths_are_from_the_current_folder():
         ("[1,2]", [1, 2]),
         ("0:10:3", [0, 5, 10]),
         ("0.9:0.99:4", [0.9, 0.93, 0.96, 0.99]),
+        ("-0.1:0.2:4", [-0.1, 0, 0.1, 0.2]),
+        ("1234567890123:1234567890125:2", [1234567890123, 1234567890125]),
         ("[A,B],[Bank C]", [["A", "B"], ["Bank C"]]),
         ('sum,{kind = "sum", weights = [1, 2]}', ["sum", {"kind": "sum", "weights": [1, 2]}]),
         (r'C:\a.csv,"b,c.csv"', [r"C:\a.csv", "b,c.csv"]),
@@ -118,6 +120,11 @@ def test_a_sweep_lists_a_failure_writes_a_report_and_resumes(monkeypatch):
     monkeypatch.setattr(sr.FirstInject, "solve", lambda *_, **__: pytest.fail("solved again"))
     rows = record(*words)["analysis"]["sweep"]["table"]
     assert [row["risk"] for row in rows] == [None, pytest.approx(10), pytest.approx(9)]
+
+
+def test_a_sweep_shows_small_and_large_values_of_its_grid():
+    words = run("sweep", study(acceptance=WORST), "--over", "bound=0.001,1e5").stdout
+    assert re.search(r"^0 +0\.001 .*\n1 +100,000 ", words, re.MULTILINE)
 
 
 def test_a_sweep_in_worker_processes():
@@ -177,6 +184,7 @@ def test_a_warning_reaches_the_terminal_the_json_and_the_report(monkeypatch):
         (["sweep"], 2, "Say what to vary"),
         (["sweep", "--over", "bound=1", "--over", "bound=2"], 2, "twice"),
         (["sweep", "--over", "bound=0:1:1"], 2, "count"),
+        (["sweep", "--over", "bound=0:inf:3"], 2, "finite"),
         (["sweep", "--over", "bound=-1,-2"], 3, "No point of sweep was solved"),
         (["solve", "--set", "bond=1"], 2, "Did you mean 'bound'"),
         (["solve", "--set", "acceptance={kind=sum}"], 2, "not valid TOML"),

@@ -94,6 +94,9 @@ def test_a_long_table_in_another_order_with_remarks_and_a_total(write):
         (LONG.replace("B,down,7,.2\n", ""), "No row has a value for 'B' in 'down'"),
         (LONG.replace("7,.2", "7,.1"), "row 6, column 'probability' differs"),
         (LONG.replace("B,down", ",down"), "row 6, column 'bank' is missing"),
+        (LONG.replace("B,up", "B,Up"), "'Up' in row 3, column 'scenario' is nearly 'up'"),
+        ("s,bank,x\nup,A,\nup,B,2\n", "row 2, column 'x' is missing"),
+        ("s,bank,x\n\nup,A,n/a\nup,B,2\n", "row 3, column 'x' is missing"),
     ],
 )
 def test_faults_of_a_long_table(write, content, message):
@@ -123,6 +126,9 @@ AMBIGUOUS = [
     ("All,A,B\n5,4,1\n7,2,5\n8,7,1\n3,0,3\n", "'All' is the sum", {"totals": "drop"}, [4, 2, 7, 0]),
     ("kans,A\n.25,8\n.75,3\n", "'kans' adds up like", {"probability_column": "kans"}, [8, 3]),
     ("A,weight\n8,1\n3,3\n", "sum to 4.*normalize", {"normalize": True}, [8, 3]),
+    ("A,p\n8,.3\n3,.6\n", "sum to 0.9.*normalize", {"normalize": True}, [8, 3]),
+    ("P,A\n.3,8\n.6,3\n", "list the data in columns", {"columns": ["P", "A"]}, [0.3, 0.6]),
+    ("code,A\n20,9\n10,4\n", "'code' is named like", {"index_column": "code"}, [9, 4]),
     ("A,prob,weight\n8,1,1\n", "could each", {"ignore_columns": ["weight"]}, [8]),
     ("Сбербанк,ВТБ\n8,1\n".encode("cp1251"), "encoding = ", {"encoding": "cp1251"}, [8]),
     ("Śląski,Łódź\n8,1\n".encode("cp1250"), "encoding = ", {"encoding": "cp1250"}, [8]),
@@ -143,6 +149,23 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(
     with pytest.raises(sr.InputError, match=message):
         sr.read_scenarios(write(content))
     assert sr.read_scenarios(write(content), **options).losses.iloc[:, 0].tolist() == first
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message", "remedy"),
+    [
+        ("prob", {"probability_column": False}, "count as an", {"ignore_columns": ["prob"]}),
+        ("freq", {"normalize": True}, "normalize is set", {"probability_column": "freq"}),
+        ("w %", {"columns": ["A"]}, "adds up like", {"probability_column": "w %"}),
+    ],
+)
+def test_probabilities_are_neither_losses_nor_passed_over(write, name, options, message, remedy):
+    path = write(f"A,{name}\n8,75\n3,25\n")
+    with pytest.raises(sr.InputError, match=message):
+        sr.read_scenarios(path, **options)
+    scenarios = sr.read_scenarios(path, **options, **remedy)
+    assert list(scenarios.institutions) == ["A"]
+    assert scenarios.probabilities[0] == (0.5 if name == "prob" else 0.75)
 
 
 @pytest.mark.parametrize(
@@ -180,6 +203,7 @@ def test_a_faulty_file_is_refused_by_cell(write, content, message):
     ("content", "index", "institutions"),
     [
         ("Scenario ID,A\n7,1.5\n3,2\n", [7, 3], ["A"]),
+        ("s\tA\nx\t1,919,782.5\ny\t-40,183.25\n", ["x", "y"], ["A"]),
         ("A,sim\n1.5,1\n2,2\n", [1, 2], ["A"]),
         ("RUN,DAY,P\n1.5,-2,3\n2,4,1\n", [0, 1], ["RUN", "DAY", "P"]),
         ("id,A\n007,1\n010,2\n", ["007", "010"], ["A"]),

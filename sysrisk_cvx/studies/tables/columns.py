@@ -22,8 +22,8 @@ LABEL = re.compile(
     r"|number|name|index))?|.* (id|date)|(sim|path|run|trial|row)id"
 )
 _MAYBE_LABEL = re.compile(
-    r"(day|sim|path|run|trial|draw|row|case|state|event|obs|sample|step|n[or]?|num|number|[tsik])"
-    r"( ?(#|no|nr|num|number))?|.* (no|nr|num|number|code|key)"
+    r"(day|sim|path|run|trial|draw|row|case|state|event|obs|sample|step|n[or]?|num|number|code"
+    r"|[tsik])( ?(#|no|nr|num|number))?|.* (no|nr|num|number|code|key)"
 )
 _SAMPLE = 200
 
@@ -35,6 +35,8 @@ class Roles:
     index: int | None
     tags: list[int]
     data: list[int]
+    #: Columns of numbers that the option `columns` passed over.
+    unchosen: list[int]
 
 
 def assign(table: Table, options: TableOptions, reserved: Collection[int] = ()) -> Roles:
@@ -49,8 +51,13 @@ def assign(table: Table, options: TableOptions, reserved: Collection[int] = ()) 
     taken.update(chosen)
     free = [j for j in range(len(table.names)) if j not in taken and j != index]
     by_name = options.index_column is not False
-    tags = [j for j in free if is_text(table, j) or (by_name and _is_label(table, j))]
-    data = chosen or sorted(set(free) - set(tags))
+    tags = [
+        j
+        for j in free
+        if j < table.index_levels or is_text(table, j) or (by_name and _is_label(table, j))
+    ]
+    numeric = sorted(set(free) - set(tags))
+    data = chosen or numeric
     if index is None and by_name and tags:
         index = max(tags, key=lambda j: _fitness(table, j))
     tags = sorted({*tags, *([] if index is None else [index])}, key=lambda j: (j != index, j))
@@ -62,7 +69,7 @@ def assign(table: Table, options: TableOptions, reserved: Collection[int] = ()) 
     if index is not None:
         table.notes.append(f"row labels from {table.column_name(index)}")
     table.notes += [f"{table.column_name(j)} left out as labels" for j in tags if j != index]
-    return Roles(index, tags, data)
+    return Roles(index, tags, data, numeric if chosen else [])
 
 
 def row_labels(table: Table, roles: Roles, options: TableOptions) -> pd.Index:
@@ -112,15 +119,21 @@ def values(table: Table, column: int) -> cells.Column:
         raise InputError(
             f"The cell in {table.where(words.index(''), column)} is empty. Fill it in."
         )
+    require_one_spelling(table, column)
+    return np.array(words, object)
+
+
+def require_one_spelling(table: Table, column: int) -> None:
+    """Refuse labels like ``banks`` and ``Banks``, each of which would count on its own."""
+    words = [cells.text(cell) for cell in table.columns[column]]
     spellings: dict[str, str] = {}
-    for word in dict.fromkeys(words):  # each spelling would be a group or a state of its own
+    for word in dict.fromkeys(words):
         first = spellings.setdefault(normalize("NFKC", word).casefold().rstrip("."), word)
         if first != word:
             raise InputError(
                 f"{word!r} in {table.where(words.index(word), column)} is nearly {first!r}. "
                 "Spell them alike, or give them names that differ by more."
             )
-    return np.array(words, object)
 
 
 def is_text(table: Table, column: int) -> bool:
