@@ -1,9 +1,11 @@
 """The choice between the engines, and the retry from one to the other."""
 
+import numpy as np
+
 from sysrisk_cvx.engines import conic, decomposition, diagnosis
 from sysrisk_cvx.engines.answer import Answer
 from sysrisk_cvx.engines.certificate import Audit
-from sysrisk_cvx.engines.model import InjectModel, Table
+from sysrisk_cvx.engines.model import InjectModel, Model, Table
 from sysrisk_cvx.engines.passes import available_memory
 from sysrisk_cvx.errors import InputError, NumericalError
 
@@ -20,10 +22,11 @@ def solve_inject(model: InjectModel, method: str, solver: str | None) -> tuple[A
         diagnosis.require_reachable(model)
         return conic.solve_inject(model, solver)
 
-    obstacle, fits = decomposition.obstacle(model), _fits(model, len(model.conditions))
+    count = len(model.conditions)
+    obstacle, fits = decomposition.obstacle(model), _fits(model, count)
     if obstacle and not fits:
         raise InputError(
-            f"This model needs the conic engine, since {obstacle}, and {_need(model)}. "
+            f"This model needs the conic engine, since {obstacle}, and {_need(model, count)}. "
             "Use fewer scenarios, or state the limits with lower= and upper=."
         )
     diagnosis.require_reachable(model)
@@ -42,8 +45,14 @@ def solve_inject(model: InjectModel, method: str, solver: str | None) -> tuple[A
 
 def _is_faster_apart(model: InjectModel) -> bool:
     rows, columns = model.scenarios.shape
-    closed_form = decomposition.has_closed_form(model)
-    return decomposition.is_quick(model) and (rows * columns > SMALL or closed_form)
+    if rows * columns <= SMALL:
+        return decomposition.is_quick(model) and decomposition.has_closed_form(model)
+    return decomposition.is_quick(model) or any(map(_grows_with_rows, model.conditions))
+
+
+def _grows_with_rows(condition: Model) -> bool:
+    """Return whether the form of ρ needs refining, and so may end with a term for each scenario."""
+    return condition.risk.refined(np.arange(10.0), np.full(10, 0.1)) is not None
 
 
 def require_memory(table: Table, conditions: int = 1) -> None:
@@ -64,7 +73,7 @@ def _fits(table: Table, conditions: int) -> bool:
     return table.scenarios.in_memory and _bytes(table, conditions) <= available_memory()
 
 
-def _need(table: Table, conditions: int = 1) -> str:
+def _need(table: Table, conditions: int) -> str:
     rows, columns = table.scenarios.shape
     if not table.scenarios.in_memory:
         return "a conic program needs the whole table in memory"

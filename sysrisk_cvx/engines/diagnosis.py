@@ -7,7 +7,7 @@ import numpy as np
 
 from sysrisk_cvx import checks
 from sysrisk_cvx.checks import Array
-from sysrisk_cvx.engines.cones import StandardForm, clarabel_solve
+from sysrisk_cvx.engines.cones import StandardForm, clarabel_solve, polish
 from sysrisk_cvx.engines.model import InjectModel, Model
 from sysrisk_cvx.engines.scaling import Frame
 from sysrisk_cvx.errors import InfeasibleError, NumericalError, UnboundedError
@@ -90,17 +90,30 @@ def recedes(model: InjectModel, frame: Frame, direction: Array) -> bool:
 
 
 def conflict(
-    problem: cp.Problem, limits: dict[str, cp.Constraint], scaled: list[cp.Variable]
+    problem: cp.Problem,
+    limits: dict[str, cp.Constraint],
+    scaled: list[cp.Variable],
+    scales: dict[str, float],
 ) -> InfeasibleError | None:
-    """Name limits that cannot hold together, none of them idle; None if all can hold."""
+    """Name limits that cannot hold together, none of them idle; None if all can hold.
+
+    The acceptance bounds, which have `scales`, are raised by the least amount that admits a
+    solution. A solver finds that amount more surely than it proves a narrow miss.
+    """
     ids = {constraint.id for constraint in limits.values()}
     fixed = [constraint for constraint in problem.constraints if constraint.id not in ids]
+    rise = cp.Variable()
+    raised = limits | {name: limits[name].expr <= size * rise for name, size in scales.items()}
 
     def infeasible(names: list[str]) -> bool:
-        trial = cp.Problem(cp.Minimize(0), fixed + [limits[name] for name in names])
+        trial = cp.Problem(cp.Minimize(rise), [rise >= -1, *fixed, *(raised[n] for n in names)])
         present = {variable.id for variable in trial.variables()}
-        form = StandardForm(trial, [variable for variable in scaled if variable.id in present])
-        return clarabel_solve(form.data).status == "infeasible"
+        form = StandardForm(trial, [v for v in (rise, *scaled) if v.id in present])
+        point = clarabel_solve(form.data)
+        if point.status == "infeasible":
+            return True
+        least, doubt = form.dual_value(polish(form.data, point)[0])
+        return least > 1e-8 + 10 * doubt
 
     return in_conflict(irreducible(list(limits), infeasible)) if infeasible(list(limits)) else None
 

@@ -82,7 +82,11 @@ def solved_program(model: InjectModel, solver: str | None = None) -> Solved:
         require_passed(checked.certificate)
         return Solved(answer, checked, model, frame, program, form, point)
 
-    return _first_success(run, solver)
+    try:
+        return _first_success(run, solver)
+    except NumericalError:
+        _refuse_conflict(model, frame)
+        raise
 
 
 def certify_aggregate(model: Model, risk: float, solver: str | None) -> Certificate:
@@ -140,12 +144,20 @@ def _explain_failure(
         moves = np.isfinite(splits).all() and budgets.any()
         if moves and diagnosis.recedes(model, frame, splits):
             raise diagnosis.unbounded(model, budgets)
-    if point.status == "infeasible" and (model.layout.constraints or callable(model.layout.cost)):
-        limits = limits_of(program.constraints)
-        if error := diagnosis.conflict(program.problem, limits, list(program._scaled.values())):
-            raise error
+    if point.status == "infeasible":
+        _refuse_conflict(model, frame)
     if point.status in ("infeasible", "unbounded"):
         raise NumericalError(f"wrongly found {point.status}")
+
+
+def _refuse_conflict(model: InjectModel, frame: Frame) -> None:
+    """Raise if the user's constraints, or the domain of their cost, leave no solution."""
+    if model.layout.constraints or callable(model.layout.cost):
+        program = inject_program(model, frame)
+        limits, scaled = limits_of(program.constraints), list(program._scaled.values())
+        scales = {c.name: size for c, size in zip(model.conditions, frame.scales, strict=True)}
+        if error := diagnosis.conflict(program.problem, limits, scaled, scales):
+            raise error from None
 
 
 def _better_frame(

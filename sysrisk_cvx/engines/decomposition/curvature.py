@@ -19,11 +19,14 @@ class Curvature(NamedTuple):
     complete: bool
 
 
-def curvature(oracle: Oracle, point: Array, mass: Array, steepness: Array, wide: bool) -> Curvature:
+def curvature(
+    oracle: Oracle, point: Array, mass: Array, steepness: Array, wide: bool, skipped: int = 0
+) -> Curvature:
     """Return the curvature of ρ(L(point)), times the total of `mass`, which weighs the rows.
 
     With `wide`, kinks count as the curvature that they add up to over a fifth of a spread.
     Otherwise they are left out, and the result is the curvature of the smooth part alone.
+    Its differences begin after `skipped` steps, to see no bend that only just reaches the point.
     """
     model, space = oracle.model, oracle.space
     aggregation, risk = model.aggregation, model.risk
@@ -54,9 +57,12 @@ def curvature(oracle: Oracle, point: Array, mass: Array, steepness: Array, wide:
             moved = np.isin(places % space.width, np.arange(space.width)[j])
             sides = []
             for sign in (1, -1):
-                probe = space.clip(point + sign * steps * moved)
-                way = space.amounts(point - probe, rows)[..., j]
-                sides.append((oracle.respond(x, rows, probe).nu - here.nu, way))
+                near, far = (
+                    space.clip(point + sign * k * steps * moved) for k in (skipped, skipped + 1)
+                )
+                first = oracle.respond(x, rows, near) if skipped else here
+                way = space.amounts(near - far, rows)[..., j]
+                sides.append((oracle.respond(x, rows, far).nu - first.nu, way))
             change = (
                 _across(*sides) if wide else _beside(sides[0], sides[1], not aggregation.separable)
             )

@@ -19,7 +19,7 @@ from sysrisk_cvx.engines.decomposition.master import Solution
 from sysrisk_cvx.engines.decomposition.oracle import Visit
 from sysrisk_cvx.engines.decomposition.search import NARROW, Search
 
-_INSIDE = 1e-11  # spreads beyond a cut, within which a point still counts as inside
+_INSIDE = 1e-10  # of a move's length; so far beyond a cut, a point still counts as inside
 _PLAIN = 1e-9  # the resolution of a tangent that is taken as it is
 
 
@@ -127,7 +127,8 @@ def _cut(bundle: Bundle, mass: Array, trial: Array, visit: Visit) -> Cut | None:
     survey = oracle.survey(trial, [visit.view.mass - mass])
     normal = -survey.slopes[0] * spreads
     size = np.abs(normal).max()
-    if not np.inf > excess(visit) > _INSIDE * size > 0:
+    length = max(1, oracle.space.length(trial - bundle.centre))
+    if not np.inf > excess(visit) > _INSIDE * length * size > 0:
         return None
     bend = curvature(oracle, trial, visit.view.mass, survey.steepness, wide=False).matrix
     return Cut(trial, normal / size, excess(visit) / size, bend * np.outer(spreads, spreads) / size)

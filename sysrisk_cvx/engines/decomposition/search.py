@@ -57,7 +57,10 @@ class Search:
         self.bundles = [Bundle(o, self.centre, v) for o, v in zip(oracles, visits, strict=True)]
         self.size = float(limits.prices @ self.space.spreads)
         self.pressures = np.array([self._likely_pressure(b) for b in self.bundles]) / len(oracles)
-        self.metric = self._curvature(True) + 0.02 * np.diag(limits.prices / self.space.spreads)
+        wide, unit = self._curvature(True), limits.prices / self.space.spreads
+        # Where only a rare scenario has a slope, the likely pressure is absurd.
+        tamed = np.maximum(wide.diagonal() / (1e4 * max(o.bend for o in oracles) * unit), 1) ** -0.5
+        self.metric = wide * np.outer(tamed, tamed) + 0.02 * np.diag(unit)
         self.smooth, self._complete = 0 * self.metric, True
         self._smooth_at = np.full(self.space.size, np.inf)
         self._boxes: dict[int, tuple[Array, Array, Mask]] = {}
@@ -88,6 +91,8 @@ class Search:
                     solution = self._undamped(solution, tolerance)
                 if self.doubt(solution) <= tolerance:
                     if self.radius <= NARROW or not any(b.has_curved_kinks for b in self.bundles):
+                        if self._complete and self.smooth.any():  # a face may begin next door
+                            self.smooth = self._curvature(False, skipped=10)
                         return solution
                     self.rebuild(NARROW, solution)
                     continue
@@ -305,11 +310,11 @@ class Search:
         slope = bundle.survey.slopes[0] @ self.space.spreads
         return self.size / slope if slope > 0 else 0.0
 
-    def _curvature(self, wide: bool) -> Array:
+    def _curvature(self, wide: bool, skipped: int = 0) -> Array:
         pairs = zip(self.pressures, self.bundles, strict=True)
         masses = [pressure * bundle.visit.view.mass for pressure, bundle in pairs]
         parts = [
-            curvature(b.oracle, self.centre, mass, b.survey.steepness, wide)
+            curvature(b.oracle, self.centre, mass, b.survey.steepness, wide, skipped)
             for b, mass in zip(
                 self.bundles, masses if wide else self._masses or masses, strict=True
             )
