@@ -13,7 +13,7 @@ from sysrisk_cvx.engines.cones.faces import (
     settle_dual,
     settle_primal,
 )
-from sysrisk_cvx.engines.cones.polish import polish
+from sysrisk_cvx.engines.cones.polish import polish, unblurred
 from sysrisk_cvx.engines.cones.solvers import Attempt, attempts, clarabel_solve
 from sysrisk_cvx.engines.cones.standard import StandardForm
 
@@ -32,4 +32,5 @@ __all__ = [
     "primal_face",
     "settle_dual",
     "settle_primal",
+    "unblurred",
 ]

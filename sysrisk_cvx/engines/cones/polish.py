@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from sysrisk_cvx.checks import Array, Mask
 from sysrisk_cvx.engines.cones.data import ConeData, Point, diagonal, selector
@@ -68,6 +69,25 @@ def _sharpened(data: ConeData, start: Point, error: float) -> tuple[Point, float
             if (sharper := _error(data, point, tangents)) < max(error, _ACCURATE):
                 return point, sharper
     return start, error
+
+
+def unblurred(data: ConeData, point: Point) -> Point:
+    """Return a point of a program with flat cones, with the z that best shows x = 0 optimal.
+
+    On a flat face, an interior point is pushed away from each inequality. A quadratic term pushes
+    back, and so leaves a slope that is none of the linear program's.
+    """
+    slack, z = np.maximum(data.b - data.A @ point.x, 0), point.z.copy()
+    give = np.clip(slack / np.maximum(z, 1e-300), 1e-13, 1e20)
+    give[: data.zero] = 1e-13
+    z[give > 1e3] = 0
+    damping = diagonal(np.full(len(data.c), 1e-13))
+    system = sparse.block_array([[data.P + damping, data.A.T], [data.A, diagonal(-give)]])
+    right = np.append(-data.c - data.A.T @ z, np.zeros(len(z)))
+    z += splu(system.tocsc()).solve(right)[len(data.c) :]
+    z[data.zero :] = np.maximum(z[data.zero :], 0)
+    others = np.abs(data.c + data.A.T @ z).max() - np.abs(data.c + data.A.T @ point.z).max()
+    return point._replace(z=z) if others < 1e-12 else point
 
 
 def _step(data: ConeData, point: Point, tangents: _Tangents, sharp: bool) -> Point:

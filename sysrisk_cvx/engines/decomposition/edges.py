@@ -42,7 +42,8 @@ class PlacedTail(NamedTuple):
         level = self.level + self.mass @ (trial - self.system) / self.mass.sum()
         crossing = np.where(self.mass > 0, level - trial, trial - level)
         woken = (steepness == 0) & (trial > self.system) & (trial > self.level)
-        return np.where(woken, trial - trial.min(), crossing) * (self.caps > 0)
+        asleep = (steepness == 0) & (trial == self.system) & (self.system == self.level)
+        return np.where(woken, trial - trial.min(), crossing) * ((self.caps > 0) & ~asleep)
 
     def edge(self, steepness: Array, core: Indices) -> Edge:
         """Return the part of the tail that lies in the core."""

@@ -144,8 +144,10 @@ class Solution(NamedTuple):
     @property
     def slopes(self) -> Array:
         """The cost of a spread of each amount that the multipliers leave unexplained."""
-        limits = self.master.limits
-        return self.master.prox @ self.point.x[limits.columns] * limits.form.cost_size
+        (master, (x, z, _)), columns = self, self.master.limits.columns
+        # The two differ by the solver's residual, or by a blur that z has been freed of.
+        pulls = master.prox @ x[columns], (master.data.c + master.data.A.T @ z)[columns]
+        return np.abs(pulls).min(axis=0) * master.limits.form.cost_size
 
 
 class _Rows:

@@ -20,7 +20,8 @@ from sysrisk_cvx.engines.decomposition.oracle import Visit
 from sysrisk_cvx.engines.decomposition.search import NARROW, Search
 
 _INSIDE = 1e-10  # of a move's length; so far beyond a cut, a point still counts as inside
-_PLAIN = 1e-9  # the resolution of a tangent that is taken as it is
+#: Relative changes of slope: one that is surely no blur of the face, and one that is no rounding.
+_TURN, _PLAIN = 1e-3, 1e-9
 
 
 class Cut(NamedTuple):
@@ -47,7 +48,7 @@ class Outline:
             counted[k] * master.memory(k, z).mass / master.pressures(z)[k]
             for k in np.flatnonzero(priced)
         ]
-        self._search, self._most = search.forked(solution, priced), search.core_size
+        self._search, self._most = search.forked(priced), search.core_size
         self.cuts: list[Cut] = []
         self._solve()
 
@@ -100,13 +101,15 @@ class Outline:
 
 def _meets_kinks(bundle: Bundle, counted: Mask, trial: Array) -> bool:
     """Add tangents where core rows that count turn before the trial; return whether any does."""
+    oracle, move = bundle.oracle, trial - bundle.centre
+    if not oracle.model.aggregation.piecewise_linear:
+        if oracle.model.aggregation.growth_rate:  # far out, a tangent is all but vertical
+            move /= max(1, oracle.space.length(move) * oracle.bend / 2)
+        return bundle.touch(bundle.centre + move, _TURN, needed=len(counted), among=counted)
     # A tangent beyond many kinks tells little of each, so look along each axis for the first.
-    if bundle.oracle.model.aggregation.piecewise_linear:
-        moves = np.diag(trial - bundle.centre)
-        moves = moves[np.abs(moves.diagonal()) > NARROW * bundle.oracle.space.spreads]
-        if sum(bundle.touch(bundle.centre + move, needed=1, among=counted) for move in moves):
-            return True
-    return bundle.touch(trial, needed=len(counted), among=counted)
+    axes = np.diag(move)[np.abs(move) > NARROW * oracle.space.spreads]
+    found = sum(bundle.touch(bundle.centre + axis, needed=1, among=counted) for axis in axes)
+    return found > 0 or bundle.touch(trial, needed=len(counted), among=counted)
 
 
 def _cut(bundle: Bundle, mass: Array, trial: Array, visit: Visit) -> Cut | None:

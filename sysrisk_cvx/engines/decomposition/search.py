@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from sysrisk_cvx.checks import Array, Mask
-from sysrisk_cvx.engines.cones import polish
+from sysrisk_cvx.engines.cones import polish, unblurred
 from sysrisk_cvx.engines.decomposition.bundle import Bundle
 from sysrisk_cvx.engines.decomposition.curvature import curvature
 from sysrisk_cvx.engines.decomposition.master import Solution, assemble
@@ -29,7 +29,7 @@ STATIONARY = 1e-9
 _LEAST_ZOOM = 1e-4  # beyond it, rounding would be magnified into the master's tolerances
 _MOST_ROUNDS = 400
 _MOST_DAMPING = 1e4
-_LEAST_DAMPING = 1e-4  # for steps of up to a spread
+_LEAST_DAMPING = 1e-4  # below it, the solver blurs a step that gains nothing
 
 
 class Search:
@@ -84,11 +84,8 @@ class Search:
                 break
             self._refresh_curvature()
             solution = self._refined_step()
-            if self.doubt(solution) < 1e3 * tolerance:
+            if self.doubt(solution) < 1e-5:
                 solution = self.sharpened(solution)
-                if self.doubt(solution) > tolerance:
-                    tolerance = min(2 * tolerance, 1e3 * STATIONARY)
-                    solution = self._undamped(solution, tolerance)
                 if self.doubt(solution) <= tolerance:
                     if self.radius <= NARROW or not any(b.has_curved_kinks for b in self.bundles):
                         if self._complete and self.smooth.any():  # a face may begin next door
@@ -99,6 +96,9 @@ class Search:
             master, point = solution
             self.pressures, trial = master.pressures(point.z), solution.trial
             visits, move = self.visit(trial), trial - self.centre
+            gains = self._merit(self.centre, self.visits) - self._merit(trial, visits) > self.noise
+            if not gains and self.doubt(solution) < 1e3 * tolerance:  # as near as rounding allows?
+                tolerance = min(2 * tolerance, 1e3 * STATIONARY)
             if not self.is_better(trial, visits):
                 most *= 2
                 learnt = self._explore(trial, visits, most)
@@ -111,9 +111,7 @@ class Search:
             bent, damped = move @ self.smooth @ move, self.damping * move @ self.metric @ move
             error = self.pressures @ self._excesses(visits, signed=True) - bent / 2
             if error < 0.2 * (bent + damped) + self.noise:
-                self.damping = max(
-                    self.damping / 10, _LEAST_DAMPING / max(1, 1e3 * self.space.length(move))
-                )
+                self.damping = max(self.damping / 10, 1e-12 if gains else _LEAST_DAMPING)
             self._move_to(trial, master.anchor_at(point.x))
             self.rebuild(np.clip(4 * self.space.length(move), NARROW, self.reach), solution, visits)
         raise NumericalError("the search found no proof of optimality")
@@ -155,14 +153,11 @@ class Search:
         finite = [(bundle, visit) for bundle, visit in pairs if np.isfinite(visit.excess)]
         return sum(bundle.explore([trial], most, visit) for bundle, visit in finite) > 0
 
-    def forked(self, solution: Solution, kept: Mask) -> Self:
-        """Return a copy with models of some conditions only, wide enough to see a face end."""
+    def forked(self, kept: Mask) -> Self:
+        """Return a copy with models of its own, for some of the conditions."""
         fork = copy(self)
-        fork.bundles = [copy(bundle) for bundle in self.bundles]
-        if self.radius < self.reach / 2:
-            fork.rebuild(self.reach, solution)
-        fork.bundles, fork.pressures = list(compress(fork.bundles, kept)), self.pressures[kept]
-        fork.oracles = [bundle.oracle for bundle in fork.bundles]
+        fork.bundles = [copy(bundle) for bundle in compress(self.bundles, kept)]
+        fork.oracles, fork.pressures = list(compress(self.oracles, kept)), self.pressures[kept]
         return fork
 
     def solve_again(self) -> Solution:
@@ -171,7 +166,11 @@ class Search:
 
     def sharpened(self, solution: Solution) -> Solution:
         """Return a solution whose every inequality has either no slack or no multiplier."""
-        return Solution(solution.master, polish(solution.master.data, solution.point)[0])
+        master, data = solution.master, solution.master.data
+        options = [Solution(master, polish(data, solution.point)[0])]
+        if self.doubt(options[0]) > STATIONARY / 10 and not data.cones:
+            options.append(Solution(master, unblurred(data, options[0].point)))
+        return min(options, key=self.doubt)
 
     def _refresh_curvature(self) -> None:
         """Measure the smooth curvature again, if that is cheap or the centre has moved far."""
@@ -222,7 +221,7 @@ class Search:
     @property
     def _own_noise(self) -> float:
         rounding = 4e-15 * float(self.limits.prices @ np.abs(self.centre))
-        return max(oracle.noise for oracle in self.oracles) * self.size + rounding
+        return max((oracle.noise for oracle in self.oracles), default=1e-13) * self.size + rounding
 
     def _refined_step(self) -> Solution:
         """Solve the master, adding the core's tangents at its solution while they are news."""
@@ -264,21 +263,6 @@ class Search:
             return np.inf
         own = np.maximum(self.limits.prices * self.space.spreads, 1e-5 * self.size)
         return max(np.abs(solution.slopes / own).max(), STATIONARY * gap / (10 * self.noise))
-
-    def _undamped(self, solution: Solution, tolerance: float) -> Solution:
-        """Lower the damping while a step gains nothing where nothing bends.
-
-        Such a step is the solver's blur on a face, and the slope that it leaves is the damping's.
-        """
-        while self.doubt(solution) > tolerance and self.damping > 1e-7:
-            move = solution.trial - self.centre
-            gain = self._merit(self.centre, self.visits) - self.limits.cost(solution.trial)
-            flat = move @ self.smooth @ move < 0.01 * self.damping * move @ self.metric @ move
-            if not (flat and gain < self.noise):
-                break
-            self.damping /= 100
-            solution = self.sharpened(self.solved(solution.master.zoom, self._proximal()))
-        return solution
 
     def visit(self, point: Array, with_slopes: bool = False) -> list[Visit]:
         """Evaluate each condition at a point."""
