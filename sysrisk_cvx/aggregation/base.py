@@ -15,7 +15,7 @@ from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
 
 
 class Balance(NamedTuple):
-    """A group's residual losses ``offset + rate · level``, where all its slopes are c · exp(level)."""
+    """The residual losses ``offset + rate · level`` at which a group's slopes are c·exp(level)."""
 
     offset: Array
     rate: Array

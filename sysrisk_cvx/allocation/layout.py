@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from sysrisk_cvx import checks
+from sysrisk_cvx.allocation.split import water_fill
 from sysrisk_cvx.block import rows_of
 from sysrisk_cvx.checks import Array, Indices, Mask
 from sysrisk_cvx.errors import InputError
@@ -77,6 +78,15 @@ class Layout:
     def deterministic(self) -> bool:
         """Whether every institution has a budget of its own."""
         return len(self.groups) == len(self.lower)
+
+    def nearest_splits(self, x: Array, budgets: Array) -> Array:
+        """Return the admissible splits nearest to the rows of x. The budgets may differ by row."""
+        splits = np.array(np.broadcast_to(budgets[..., self.group_of], x.shape))
+        for g in np.flatnonzero(self.sizes > 1):
+            group = self.groups[g]
+            limits = self.lower[group], self.upper[group]
+            splits[:, group] = water_fill(x[:, group], budgets[..., g], *limits)[0]
+        return splits
 
     def cost_form(self, budgets: cp.Expression) -> cp.Expression:
         """Return the cost of cvxpy budgets."""

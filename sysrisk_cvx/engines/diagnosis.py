@@ -15,6 +15,10 @@ from sysrisk_cvx.errors import InfeasibleError, NumericalError, UnboundedError
 _FLAT = 1e-5  # the least relative change of slopes that a solver tells from none
 
 
+class FlatError(NumericalError):
+    """The aggregation is too flat for these losses, which no further attempt can change."""
+
+
 def require_reachable(model: InjectModel) -> None:
     """Refuse a bound that the largest admissible injection does not meet.
 
@@ -74,7 +78,7 @@ def require_curvature(model: InjectModel, origin: Array, unit: float) -> None:
         centre, moves = model.mean_losses - origin, 3 * unit * np.eye(len(origin))
         low, high = aggregation.subgradient(centre - moves), aggregation.subgradient(centre + moves)
         if 0 < np.abs(high - low).max() < _FLAT * np.abs(high).max():
-            raise NumericalError(
+            raise FlatError(
                 f"The aggregation is almost linear for losses of the size {unit:.1g}, so the "
                 "allocation cannot be resolved. It has no unit parameter: give the losses in a "
                 "unit in which they are near 1."

@@ -11,7 +11,6 @@ from scipy import sparse
 
 from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation.layout import Layout
-from sysrisk_cvx.allocation.split import water_fill
 from sysrisk_cvx.checks import Array, Indices, Mask
 from sysrisk_cvx.engines.passes import available_memory, over_rows, row_blocks
 from sysrisk_cvx.errors import InputError
@@ -162,14 +161,7 @@ class InjectModel(Table):
 
     def nearest_splits(self, budgets: Array) -> Array:
         """Return, for each state, the split of the budgets that is nearest to the losses."""
-        layout, splits = self.layout, np.empty(self.state_losses.shape)
-        for budget, group in zip(budgets, layout.groups, strict=True):
-            if len(group) == 1:
-                splits[:, group] = budget
-            else:
-                limits = layout.lower[group], layout.upper[group]
-                splits[:, group] = water_fill(self.state_losses[:, group], budget, *limits)[0]
-        return splits
+        return self.layout.nearest_splits(self.state_losses, budgets)
 
     @property
     def splits_evenly(self) -> bool:

@@ -77,14 +77,13 @@ def unblurred(data: ConeData, point: Point) -> Point:
     On a flat face, an interior point is pushed away from each inequality. A quadratic term pushes
     back, and so leaves a slope that is none of the linear program's.
     """
-    slack, z = np.maximum(data.b - data.A @ point.x, 0), point.z.copy()
-    give = np.clip(slack / np.maximum(z, 1e-300), 1e-13, 1e20)
+    give = np.maximum((data.b - data.A @ point.x) / np.maximum(point.z, 1e-200), 1e-13)
     give[: data.zero] = 1e-13
-    z[give > 1e3] = 0
-    damping = diagonal(np.full(len(data.c), 1e-13))
-    system = sparse.block_array([[data.P + damping, data.A.T], [data.A, diagonal(-give)]])
-    right = np.append(-data.c - data.A.T @ z, np.zeros(len(z)))
-    z += splu(system.tocsc()).solve(right)[len(data.c) :]
+    z = np.where(active := give < 1e3, point.z, 0)
+    rows, damping = data.A[active], diagonal(np.full(len(data.c), 1e-13))
+    system = sparse.block_array([[data.P + damping, rows.T], [rows, diagonal(-give[active])]])
+    right = np.append(-data.c - data.A.T @ z, np.zeros(rows.shape[0]))
+    z[active] += splu(system.tocsc(), "MMD_AT_PLUS_A", 1e-3).solve(right)[len(data.c) :]
     z[data.zero :] = np.maximum(z[data.zero :], 0)
     others = np.abs(data.c + data.A.T @ z).max() - np.abs(data.c + data.A.T @ point.z).max()
     return point._replace(z=z) if others < 1e-12 else point

@@ -14,19 +14,7 @@ import numpy as np
 from sysrisk_cvx.checks import Array, Indices, Mask
 from sysrisk_cvx.engines.decomposition.edges import Edge, PlacedTail, placed_tails
 from sysrisk_cvx.engines.decomposition.oracle import Oracle, Survey, View, Visit
-
-
-class Pieces(NamedTuple):
-    """Tangents of the core rows' system losses; the first of each row is that at the centre.
-
-    A tangent is ``L + gap - nu · move``, and touches at the `offset` from the centre.
-    """
-
-    owner: Indices
-    gap: Array
-    xi: Array
-    nu: Array
-    offset: Array
+from sysrisk_cvx.engines.decomposition.tangents import Pieces, tangents
 
 
 class Leads(NamedTuple):
@@ -45,7 +33,7 @@ class Bundle:
     views, survey
         The linear functions that stand in for ρ, and their slopes at the centre.
     rows, pieces, edges
-        The core.
+        The core. The first piece of each row is its tangent at the centre.
     """
 
     def __init__(self, oracle: Oracle, centre: Array, visit: Visit, views: Sequence[View] = ()):
@@ -67,16 +55,26 @@ class Bundle:
         probes: Sequence[Array],
         most: int,
         trial: Visit | None = None,
-        resolution: float | None = None,
         suspects: Mask | None = None,
-        touches: bool = True,
     ) -> bool:
-        """Take in the kinks between the centre and the probes; return whether anything is new.
+        """`widen`, and add the core's tangents at the probes; return whether anything is new."""
+        wider = self.widen(probes, most, trial, suspects)
+        return sum(map(self.touch, probes), wider) > 0
+
+    def widen(
+        self,
+        probes: Sequence[Array],
+        most: int,
+        trial: Visit | None = None,
+        suspects: Mask | None = None,
+        resolution: float | None = None,
+    ) -> bool:
+        """Take in the rows and views with a kink before the probes; return whether any is new.
 
         At most about `most` rows join the core. `trial` is the visit to the first probe, if any.
         If `suspects` are given, no other row has a kink there.
         """
-        before = len(self.pieces.owner), len(self.views)
+        before = len(self.rows), len(self.views)
         model = self.oracle.model
         # Far out on an exponential, a view's offset is lost in rounding.
         if trial and trial.excess < 1e4 * self.scale and not (self.tails or model.risk.linear):
@@ -98,9 +96,7 @@ class Bundle:
             )
             scores.append(near)
         self.admit(np.concatenate([_largest(score, most) for score in scores]))
-        for probe in probes if touches else ():
-            self.touch(probe, resolution)
-        return before != (len(self.pieces.owner), len(self.views))
+        return before != (len(self.rows), len(self.views))
 
     def add_view(self, view: View) -> bool:
         """Add a view, unless it is known; `explore` must follow."""
@@ -161,45 +157,23 @@ class Bundle:
         if not owners.size:
             return False
         oracle, rows, pieces = self.oracle, self.rows[owners], self.pieces
-        space, x = oracle.space, self._x[owners]
-        spreads, ones = space.spreads[: space.width], np.ones(space.width)
-        curved, distance = (
-            not oracle.model.aggregation.piecewise_linear,
-            np.abs(offsets / spreads).max(),
-        )
-        if oracle.model.aggregation.growth_rate and distance * oracle.bend > 2 and not resolution:
-            offsets, distance = offsets * (2 / oracle.bend / distance), 2 / oracle.bend
-        here = space.amounts(self.centre, rows)
-        system, xi, nu = oracle.recourse.respond(x, here + offsets)
-        gap = system - self.visit.system[rows] + (nu * offsets) @ ones
-        least = np.full(len(owners), resolution or oracle.resolution(distance))
-        if curved and resolution is None:
-            # Carry the tangent back to the centre along its own smooth branch, whose curvature the
-            # master has already. Otherwise the kinks would be misplaced by that curvature.
-            halfway = oracle.recourse.respond(x, here + offsets / 2)
-            change = halfway.nu - nu
-            smooth = np.abs(change) @ ones <= least * (nu @ ones)
-            gap += np.where(smooth, (change * offsets) @ ones, 0)
-            xi = np.where(smooth[:, None], np.maximum(2 * halfway.xi - xi, 0), xi)
-            nu = np.where(smooth[:, None], np.maximum(2 * halfway.nu - nu, 0), nu)
-            least[smooth] = np.maximum(least[smooth] ** 2, 10 * oracle.resolution(0))
-        gap = np.minimum(gap, 0)
+        space, ones = oracle.space, np.ones(oracle.space.width)
+        here = self._x[owners], space.amounts(self.centre, rows), self.visit.system[rows]
+        found, least = tangents(oracle, owners, *here, offsets, resolution)
 
         slot = np.full(len(self.rows), -1)
         slot[owners] = np.arange(len(owners))
-        known = np.flatnonzero(slot[pieces.owner] >= 0)
-        mine, nearest = slot[pieces.owner[known]], np.full(len(owners), np.inf)
-        np.minimum.at(nearest, mine, np.abs(pieces.nu[known] - nu[mine]) @ ones)
-        new = (nearest > least * (nu @ ones)) & np.isfinite(system)
+        known = pieces.chosen(np.flatnonzero(slot[pieces.owner] >= 0))
+        mine, nearest = slot[known.owner], np.full(len(owners), np.inf)
+        np.minimum.at(nearest, mine, np.abs(known.nu - found.nu[mine]) @ ones)
+        scores = (nearest > least * (found.nu @ ones)).astype(float)
         if needed:
             modelled = np.full(len(owners), -np.inf)
-            heights = pieces.gap[known] - (pieces.nu[known] * offsets[mine]) @ ones
-            np.maximum.at(modelled, mine, heights)
-            above = gap - (nu * offsets) @ ones - modelled - oracle.noise * (nu @ spreads)
-            new = _largest(np.where(new, above, 0), needed)
-        else:
-            new = np.flatnonzero(new)
-        self._append(Pieces(owners[new], gap[new], xi[new], nu[new], offsets[new]))
+            np.maximum.at(modelled, mine, known.heights(found.offset[mine]))
+            noise = oracle.noise * (found.nu @ space.spreads[: space.width])
+            scores *= found.heights(found.offset) - modelled - noise
+        new = _largest(scores, needed or len(owners))
+        self._append(found.chosen(new))
         return bool(new.size)
 
     def lessen(self) -> None:

@@ -8,10 +8,10 @@ import numpy as np
 from sysrisk_cvx.checks import Array, Indices, Mask
 from sysrisk_cvx.engines.decomposition.balanced import balanced_below
 from sysrisk_cvx.engines.decomposition.bundle import Bundle
-from sysrisk_cvx.engines.decomposition.programs import nearest_below, nearest_residuals
 from sysrisk_cvx.engines.decomposition.recourse import Recourse
 from sysrisk_cvx.engines.decomposition.space import Coordinates
 from sysrisk_cvx.engines.model import InjectModel
+from sysrisk_cvx.engines.splits import nearest_below
 from sysrisk_cvx.errors import NumericalError
 
 
@@ -36,7 +36,7 @@ class Injections:
         if self.spare is None:
             z = self.recourse.residuals(x, self.point)
         else:
-            z, needy = nearest_residuals(layout, x, self.point), ~self.spare[rows]
+            z, needy = x - layout.nearest_splits(x, self.point), ~self.spare[rows]
             if needy.any():
                 z[needy] = self.recourse.residuals(x[needy], self.point)
         if self.residuals is not None:
@@ -73,7 +73,7 @@ def injections(
         return best
 
     least = first.visit.system if point is first.centre else first.oracle.values(point)
-    nearest = model.scan(lambda x, rows: aggregation.value(nearest_residuals(layout, x, point)))
+    nearest = model.scan(lambda x, rows: aggregation.value(x - layout.nearest_splits(x, point)))
     system = np.where(spare, np.concatenate(nearest), least)
     excess = [(b.oracle.model.rate(system) - b.oracle.model.bound) / b.scale for b in bundles]
     if max(excess) <= 1e-10:

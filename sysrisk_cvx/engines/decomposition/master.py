@@ -139,7 +139,7 @@ class Solution(NamedTuple):
         master, limits = self.master, self.master.limits
         forces = master.pressures(self.point.z) * [bundle.scale for bundle in master.bundles]
         size = limits.prices @ limits.space.spreads
-        return forces > np.clip(10 * np.abs(self.slopes).sum(), 1e-9 * size, 1e-6 * size)
+        return forces > np.clip(10 * self.slopes.sum(), 1e-9 * size, 1e-6 * size)
 
     @property
     def slopes(self) -> Array:

@@ -10,8 +10,8 @@ from sysrisk_cvx.checks import Array, Mask
 from sysrisk_cvx.engines.cones import ConeData, best_move, narrowed
 from sysrisk_cvx.engines.cones.data import selector
 from sysrisk_cvx.engines.conic.ties import LIGHT
-from sysrisk_cvx.engines.decomposition.outline import Outline
 from sysrisk_cvx.engines.decomposition.master import embedded
+from sysrisk_cvx.engines.decomposition.outline import Outline
 from sysrisk_cvx.engines.decomposition.space import Coordinates
 
 
@@ -78,7 +78,7 @@ def _moves(outline: Outline, limit: float, unit: float) -> ConeData:
     normals = np.vstack([box, -box, *(cut.normal for cut in outline.cuts)])
     room = [limit] * 2 * len(box)  # from the centre, which rounding must not cut off
     for point, normal, beyond, _ in outline.cuts:
-        room.append(max(normal @ ((point - master.centre) / spreads) - beyond, 0))
+        room.append(max(float(normal @ ((point - master.centre) / spreads)) - beyond, 0))
     back = normals @ ((master.centre - start) / spreads)
     rows, own = sparse.csr_array(normals) @ selector(columns, len(moves.c)), master.zoom * moves.b
     return replace(

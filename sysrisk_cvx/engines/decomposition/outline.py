@@ -25,7 +25,7 @@ _TURN, _PLAIN = 1e-3, 1e-9
 
 
 class Cut(NamedTuple):
-    """``normal · move + beyond <= 0`` for a move from `point`, in spreads, and the edge's `bend`."""
+    """``normal · move + beyond <= 0`` for a move from `point`, in spreads; and its `bend`."""
 
     point: Array
     normal: Array
@@ -46,7 +46,7 @@ class Outline:
         self._unpriced = list(compress(search.bundles, ~priced))
         self._masses = [
             counted[k] * master.memory(k, z).mass / master.pressures(z)[k]
-            for k in np.flatnonzero(priced)
+            for k in np.flatnonzero(priced).tolist()
         ]
         self._search, self._most = search.forked(priced), search.core_size
         self.cuts: list[Cut] = []
@@ -67,10 +67,8 @@ class Outline:
         self.cuts += filter(None, cuts)
         if any(cuts):
             return True
-        found = zip(priced, visits, strict=True)
-        if not sum(
-            self._explores(bundle, mass > 0, trial, visit) for (bundle, mass), visit in found
-        ):
+        pairs = zip(priced, visits, strict=True)
+        if not sum(self._widens(b, mass > 0, trial, visit) for (b, mass), visit in pairs):
             return False
         self._most *= 2
         return self._solve()
@@ -80,7 +78,7 @@ class Outline:
         self.moves = optimal_moves(self._search, self.solution)
         return True
 
-    def _explores(self, bundle: Bundle, counted: Mask, trial: Array, visit: Visit) -> bool:
+    def _widens(self, bundle: Bundle, counted: Mask, trial: Array, visit: Visit) -> bool:
         """Take in the rows that make a condition fail at the trial; return whether any was news."""
         length = bundle.oracle.space.length(trial - bundle.centre)
         # A move along the face is exact to about 1e-6 of its length, and Λ may bend beside it.
@@ -92,11 +90,9 @@ class Outline:
         trial, visit = _near_edge(bundle, trial, visit, lambda there: there.excess > allowed)
         if not np.isfinite(visit.excess):
             return False
-        before = len(bundle.pieces.owner), len(bundle.views)
-        bundle.explore([trial], self._most, visit, _PLAIN if curved else None, touches=False)
-        involved = counted | (visit.view.mass > 0)
-        bundle.touch(trial, _PLAIN if curved else None, needed=len(involved), among=involved)
-        return before != (len(bundle.pieces.owner), len(bundle.views))
+        resolution, involved = _PLAIN if curved else None, counted | (visit.view.mass > 0)
+        wider = bundle.widen([trial], self._most, visit, resolution=resolution)
+        return bundle.touch(trial, resolution, needed=len(involved), among=involved) or wider
 
 
 def _meets_kinks(bundle: Bundle, counted: Mask, trial: Array) -> bool:
@@ -113,7 +109,7 @@ def _meets_kinks(bundle: Bundle, counted: Mask, trial: Array) -> bool:
 
 
 def _cut(bundle: Bundle, mass: Array, trial: Array, visit: Visit) -> Cut | None:
-    """Return a cut between the centre and a trial, if ρ weighs a scenario there that has no `mass`."""
+    """Return a cut before a trial, if ρ weighs a scenario there that has no `mass` on the face."""
     oracle, spreads = bundle.oracle, bundle.oracle.space.spreads
 
     def excess(visit: Visit) -> float:

@@ -11,7 +11,7 @@ from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation.layout import Layout
 from sysrisk_cvx.allocation.split import fill_by_slope, water_fill
 from sysrisk_cvx.checks import Array, Indices
-from sysrisk_cvx.engines.decomposition.programs import best_splits
+from sysrisk_cvx.engines.splits import best_splits
 
 #: From a group's losses and its budget to the residual losses, and the price if it is known.
 _Formula = Callable[[Array, Array], tuple[Array, Array | None]]

@@ -1,8 +1,4 @@
-"""The search for the cheapest acceptable point.
-
-Each step solves the master program on a model that knows the kinks nearby, with a proximal term
-for those that it does not know. The search ends when the multipliers prove the centre optimal.
-"""
+"""The state of the search: a centre, a model of each condition, and the master on them."""
 
 from collections.abc import Sequence
 from copy import copy
@@ -26,10 +22,7 @@ from sysrisk_cvx.progress import Advance
 NARROW = 1e-7
 #: The slope, relative to the price of capital, that counts as none.
 STATIONARY = 1e-9
-_LEAST_ZOOM = 1e-4  # beyond it, rounding would be magnified into the master's tolerances
-_MOST_ROUNDS = 400
-_MOST_DAMPING = 1e4
-_LEAST_DAMPING = 1e-4  # below it, the solver blurs a step that gains nothing
+LEAST_ZOOM = 1e-4  # beyond it, rounding would be magnified into the master's tolerances
 
 
 class Search:
@@ -72,56 +65,13 @@ class Search:
         # No direction of the probes is special, so that few kinks run parallel to them.
         self._tilt = self.space.spreads * np.random.default_rng(0).uniform(0.6, 1, self.space.size)
 
-    def converge(self, radius: float, solution: Solution | None = None) -> Solution:
-        """Move the centre until it is provably optimal, with a model built at this radius."""
-        self.oracles = [oracle.screened(self.centre) for oracle in self.oracles]
-        self.rebuild(radius, solution)
-        most, stalls = self.core_size, 0
-        tolerance = max(STATIONARY, 100 * self.oracles[0].least_noise)
-        for _ in range(_MOST_ROUNDS):
-            stalls += self.damping >= _MOST_DAMPING
-            if stalls > 3:
-                break
-            self._refresh_curvature()
-            solution = self._refined_step()
-            if self.doubt(solution) < 1e-5:
-                solution = self.sharpened(solution)
-                if self.doubt(solution) <= tolerance:
-                    if self.radius <= NARROW or not any(b.has_curved_kinks for b in self.bundles):
-                        if self._complete and self.smooth.any():  # a face may begin next door
-                            self.smooth = self._curvature(False, skipped=10)
-                        return solution
-                    self.rebuild(NARROW, solution)
-                    continue
-            master, point = solution
-            self.pressures, trial = master.pressures(point.z), solution.trial
-            visits, move = self.visit(trial), trial - self.centre
-            gains = self._merit(self.centre, self.visits) - self._merit(trial, visits) > self.noise
-            if not gains and self.doubt(solution) < 1e3 * tolerance:  # as near as rounding allows?
-                tolerance = min(2 * tolerance, 1e3 * STATIONARY)
-            if not self.is_better(trial, visits):
-                most *= 2
-                learnt = self._explore(trial, visits, most)
-                self.damping = 2 * self.damping if learnt else max(10 * self.damping, 1e-3)
-                self.damping = min(self.damping, _MOST_DAMPING)
-                blurred = self.radius > max(1e4 * self.space.length(move), _LEAST_ZOOM)
-                if blurred and not learnt:
-                    self.rebuild(max(1e-3 * self.radius, NARROW), solution)  # to magnify the step
-                continue
-            bent, damped = move @ self.smooth @ move, self.damping * move @ self.metric @ move
-            error = self.pressures @ self._excesses(visits, signed=True) - bent / 2
-            if error < 0.2 * (bent + damped) + self.noise:
-                self.damping = max(self.damping / 10, 1e-12 if gains else _LEAST_DAMPING)
-            self._move_to(trial, master.anchor_at(point.x))
-            self.rebuild(np.clip(4 * self.space.length(move), NARROW, self.reach), solution, visits)
-        raise NumericalError("the search found no proof of optimality")
-
     def step_to(self, point: Array, anchor: Array, visits: Sequence[Visit]) -> None:
         """Make a point the centre, with no more than a tangent for each condition."""
-        self._move_to(point, anchor)
+        self.move_to(point, anchor)
         self.bundles = [Bundle(o, point, v) for o, v in zip(self.oracles, visits, strict=True)]
 
-    def _move_to(self, point: Array, anchor: Array) -> None:
+    def move_to(self, point: Array, anchor: Array) -> None:
+        """Make a point the centre. Its models must be built next."""
         self.centre, self.anchor, self.admissible = point, anchor, True
         move, bounds = point - self.limits.origin, [abs(o.model.bound) for o in self.oracles]
         size = self.space.spreads.max() + self.pressures @ bounds / self.limits.prices.max()
@@ -134,24 +84,18 @@ class Search:
         """Build each condition's model at the centre, keeping what mattered in the `last` one."""
         self.radius, visits = radius, visits or self.visits
         memory = [last.master.memory(k, last.point.z) for k in range(len(visits))] if last else []
-        self._masses, priced = [kept.mass for kept in memory], last.priced if last else []
+        self._masses = [kept.mass for kept in memory]
         self.bundles, corners = [], self._corners(radius)
         most = self.core_size if radius > NARROW else len(visits[0].system)
         for k, (oracle, visit) in enumerate(zip(self.oracles, visits, strict=True)):
             bundle = Bundle(oracle, self.centre, visit, memory[k].views if memory else ())
             self.bundles.append(bundle)
-            if memory and not priced[k] and visit.excess < -0.1 * radius * bundle.scale:
+            if last and not last.priced[k] and visit.excess < -0.1 * radius * bundle.scale:
                 continue  # a tangent will do until it fails
             bundle.explore(corners, most, suspects=self._suspects(k, corners))
             if memory:
                 bundle.follow(memory[k].leads, radius)
         self.advance()
-
-    def _explore(self, trial: Array, visits: Sequence[Visit], most: int) -> bool:
-        """Teach the models what made a trial fail; return whether they learnt anything."""
-        pairs = zip(self.bundles, visits, strict=True)
-        finite = [(bundle, visit) for bundle, visit in pairs if np.isfinite(visit.excess)]
-        return sum(bundle.explore([trial], most, visit) for bundle, visit in finite) > 0
 
     def forked(self, kept: Mask) -> Self:
         """Return a copy with models of its own, for some of the conditions."""
@@ -162,7 +106,7 @@ class Search:
 
     def solve_again(self) -> Solution:
         """Solve the master at an optimal centre, after its models have grown."""
-        return self.sharpened(self.solved(self.radius, self._proximal()))
+        return self.sharpened(self.solved(self.radius, self.proximal))
 
     def sharpened(self, solution: Solution) -> Solution:
         """Return a solution whose every inequality has either no slack or no multiplier."""
@@ -172,11 +116,16 @@ class Search:
             options.append(Solution(master, unblurred(data, options[0].point)))
         return min(options, key=self.doubt)
 
-    def _refresh_curvature(self) -> None:
+    def refresh_curvature(self) -> None:
         """Measure the smooth curvature again, if that is cheap or the centre has moved far."""
         moved = self.space.length(self.centre - self._smooth_at)
         if moved * max(o.bend for o in self.oracles) > (0 if self._complete else 0.01):
             self.smooth, self._smooth_at = self._curvature(False), self.centre
+
+    def skip_faint_bends(self) -> None:
+        """Forget a bend that ends right beside the centre: a flat face may begin there."""
+        if self._complete and self.smooth.any():  # among many rows, some bend in any case
+            self.smooth = self._curvature(False, skipped=10)
 
     def _corners(self, radius: float) -> list[Array]:
         """Return the points with less and with more of every amount."""
@@ -223,16 +172,6 @@ class Search:
         rounding = 4e-15 * float(self.limits.prices @ np.abs(self.centre))
         return max((oracle.noise for oracle in self.oracles), default=1e-13) * self.size + rounding
 
-    def _refined_step(self) -> Solution:
-        """Solve the master, adding the core's tangents at its solution while they are news."""
-        zoom = max(self.radius, 1e-3 * self.space.length(self.centre - self.limits.origin))
-        for _ in range(10):
-            solution = self.solved(zoom, self._proximal())
-            priced = compress(self.bundles, solution.priced)
-            if not sum(bundle.touch(solution.trial, needed=len(bundle.rows)) for bundle in priced):
-                return solution
-        return self.solved(zoom, self._proximal())
-
     def _suspects(self, number: int, corners: list[Array]) -> Mask | None:
         """Return the rows with a kink in a wider box, which serves until the centre leaves it."""
         oracle, box = self.oracles[number], self._boxes.get(number)
@@ -246,12 +185,14 @@ class Search:
         self._boxes[number] = low, high, suspects
         return suspects
 
-    def _proximal(self) -> Array:
+    @property
+    def proximal(self) -> Array:
+        """The curvature of the master's proximal term."""
         return self.smooth + self.damping * self.metric
 
     def solved(self, zoom: float, bend: Array) -> Solution:
         """Solve the master with this curvature, magnified for moves of about `zoom` spreads."""
-        zoom = max(zoom, _LEAST_ZOOM)
+        zoom = max(zoom, LEAST_ZOOM)
         master = assemble(self.limits, self.bundles, self.centre, self.anchor, zoom, bend)
         return Solution(master, solve_master(master))
 
@@ -262,18 +203,17 @@ class Search:
         if not (self.admissible and self.acceptable(self.visits, 1e-11)):
             return np.inf
         own = np.maximum(self.limits.prices * self.space.spreads, 1e-5 * self.size)
-        return max(np.abs(solution.slopes / own).max(), STATIONARY * gap / (10 * self.noise))
+        return max(float(np.max(solution.slopes / own)), float(STATIONARY * gap / 10 / self.noise))
 
     def visit(self, point: Array, with_slopes: bool = False) -> list[Visit]:
         """Evaluate each condition at a point."""
         self.advance(note=f"cost {self.limits.cost(point):.8g}")
         return [oracle.visit(point, with_slopes) for oracle in self.oracles]
 
-    def _excesses(self, visits: Sequence[Visit], signed: bool = False) -> Array:
-        excesses = np.array([visit.excess for visit in visits])
-        return excesses if signed else np.maximum(excesses, 0)
+    def _excesses(self, visits: Sequence[Visit]) -> Array:
+        return np.maximum([visit.excess for visit in visits], 0)
 
-    def _merit(self, point: Array, visits: Sequence[Visit]) -> float:
+    def merit(self, point: Array, visits: Sequence[Visit]) -> float:
         """Return the cost with a charge for each excess, a little above the going price."""
         scales = np.array([bundle.scale for bundle in self.bundles])
         slack = self.pressures * scales < 1e-7 * self.size
@@ -286,9 +226,9 @@ class Search:
             return False
         if not self.admissible:
             return True
-        now = self._merit(self.centre, self.visits)
+        now = self.merit(self.centre, self.visits)
         promised = share * max(now - self.limits.cost(trial), 0)
-        return now - self._merit(trial, visits) >= 0.05 * promised - self.noise
+        return now - self.merit(trial, visits) >= 0.05 * promised - self.noise
 
     def _likely_pressure(self, bundle: Bundle) -> float:
         slope = bundle.survey.slopes[0] @ self.space.spreads

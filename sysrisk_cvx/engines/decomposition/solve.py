@@ -11,6 +11,7 @@ from sysrisk_cvx.engines.answer import Answer, Rows
 from sysrisk_cvx.engines.certificate import Audit, audit, require_passed
 from sysrisk_cvx.engines.decomposition import starts
 from sysrisk_cvx.engines.decomposition.approach import approach
+from sysrisk_cvx.engines.decomposition.converge import converge
 from sysrisk_cvx.engines.decomposition.multipliers import settle_multipliers
 from sysrisk_cvx.engines.decomposition.oracle import Oracle
 from sysrisk_cvx.engines.decomposition.reading import read_answer
@@ -79,6 +80,8 @@ def _solve(model: InjectModel) -> tuple[Answer, Audit]:
         while True:
             try:
                 return _finished(model, search)
+            except diagnosis.FlatError:
+                raise
             except (NumericalError, np.linalg.LinAlgError):
                 # A search that is stuck has usually outgrown its scales, its origin or its metric.
                 if search.space.suits(search.centre):
@@ -93,7 +96,7 @@ def _finished(model: InjectModel, search: Search) -> tuple[Answer, Audit]:
     approach(search)
     origin = search.limits.budgets(search.centre) / model.layout.sizes
     diagnosis.require_curvature(model, origin[model.layout.group_of], search.space.unit)
-    solution = search.converge(search.reach)
+    solution = converge(search)
     point = settle_amounts(model, search, solution)
     if not search.space.suits(point):
         search.centre = point

@@ -1,7 +1,5 @@
 """The tie rule for the amounts: among optimal points, the one with the least E‖X - Y‖²."""
 
-import numpy as np
-
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.decomposition.distance import Distance
 from sysrisk_cvx.engines.decomposition.faces import optimal_moves

@@ -8,7 +8,6 @@ import numpy as np
 from sysrisk_cvx import checks
 from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation.layout import Layout
-from sysrisk_cvx.allocation.split import water_fill
 from sysrisk_cvx.block import rows_of
 from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.engines.cones import (
@@ -17,6 +16,7 @@ from sysrisk_cvx.engines.cones import (
     Target,
     attempts,
     polish,
+    settle_dual,
     settle_primal,
 )
 from sysrisk_cvx.errors import NumericalError, UnboundedError
@@ -38,16 +38,6 @@ class _Block(NamedTuple):
     constraints: list[cp.Constraint]
 
 
-def nearest_residuals(layout: Layout, x: Array, budgets: Array) -> Array:
-    """Return X - Y for the admissible split Y that is nearest to X."""
-    z = x - budgets[..., layout.group_of]
-    for g in np.flatnonzero(layout.sizes > 1):
-        group = layout.groups[g]
-        limits = layout.lower[group], layout.upper[group]
-        z[:, group] = x[:, group] - water_fill(x[:, group], budgets[..., g], *limits)[0]
-    return z
-
-
 def best_splits(
     aggregation: Aggregation,
     layout: Layout,
@@ -58,13 +48,19 @@ def best_splits(
 ) -> tuple[Array, Array, Array]:
     """Return the residuals of the best splits, with the slopes ξ and ν of the system loss.
 
-    With `nearest`, a tie goes to the split that is nearest to the losses.
+    With `nearest`, a tie goes to the split that is nearest to the losses, and to the least ξ.
     """
-    z, budgets = nearest_residuals(layout, x, budgets), _by_row(budgets, x)
+    z, budgets = x - layout.nearest_splits(x, budgets), _by_row(budgets, x)
     xi, nu = np.array(aggregation.subgradient(z)), np.zeros(budgets.shape)
     for rows in _blocks(np.flatnonzero(xi.any(axis=1)), x):  # with no slope, a split is the best
         block = _block(aggregation, layout, unit, x[rows], budgets[rows])
         form, point = _solved(cp.sum(block.system), block)
+        if nearest:
+            even = np.ones(block.around.size)
+            near = Target(form.columns(block.move).ravel(), block.around.ravel() / unit, even)
+            least = Target(form.rows(block.constraints[0]).ravel(), 0.0, even)
+            dual = settle_dual(form.data, point, [least], 1)
+            point = settle_primal(form.data, point, [near], 1)._replace(z=dual.z)
         residual, budget = (form.multiplier(point, c) for c in block.constraints[:2])
         xi[rows] = (
             np.where(residual > _NOISE * form.cost_size, residual, 0) * block.sizes[:, None] / unit
@@ -72,10 +68,6 @@ def best_splits(
         nu[rows] = (
             np.where(budget > _NOISE * form.cost_size, budget, 0) * block.sizes[:, None] / unit
         )
-        if nearest:
-            columns = form.columns(block.move).ravel()
-            target = Target(columns, block.around.ravel() / unit, np.ones(len(columns)))
-            point = settle_primal(form.data, point, [target], 1)
         best = block.around - unit * form.value_of(point, block.move)
         z[rows] = _within_limits(layout, x[rows], best)
     alone = np.flatnonzero(layout.sizes == 1)  # their limits are the master's concern
@@ -114,7 +106,7 @@ def _within_limits(layout: Layout, x: Array, z: Array) -> Array:
 def _block(
     aggregation: Aggregation, layout: Layout, unit: float, x: Array, budgets: Array
 ) -> _Block:
-    around = nearest_residuals(layout, x, budgets)
+    around = x - layout.nearest_splits(x, budgets)
     length = min(unit, 1 / aggregation.growth_rate) if aggregation.growth_rate else unit
     values, slopes = aggregation.evaluate(around + length)
     sizes = np.maximum(slopes.mean(axis=1) * length, 1e-3 * np.abs(values))
