@@ -112,6 +112,7 @@ def audit(model: InjectModel, answer: Answer) -> Audit:
         ]
     )
     certificate = Certificate(float(gap), float(violation), answer.method, answer.solver)
+    allocation /= totals[layout.group_of]  # or a large sure loss would magnify the last digits of ν
     return Audit(risk, allocation, exposure, certificate, next(filter(None, caveats), None), totals)
 
 

@@ -9,7 +9,7 @@ import sysrisk_cvx as sr
 from sysrisk_cvx import aggregation as agg
 from sysrisk_cvx import allocation, progress, risk
 from sysrisk_cvx.engines import choice, passes
-from sysrisk_cvx.engines.decomposition import search
+from sysrisk_cvx.engines.decomposition import converge
 from tests import models
 
 MEASURE = sr.FirstInject(agg.Shortfall(), risk.ExpectedShortfall(0.9) <= 1)
@@ -33,7 +33,7 @@ def test_constraints_that_couple_scenarios_get_one_program():
 def test_a_failed_decomposition_is_retried_or_raises(monkeypatch):
     scenarios = models.table(rows=150)
     expected = MEASURE.solve(scenarios).risk
-    monkeypatch.setattr(search, "_MOST_ROUNDS", 0)
+    monkeypatch.setattr(converge, "_MOST_ROUNDS", 0)
     result = MEASURE.solve(scenarios)
     assert (result.certificate.method, result.risk) == ("conic", pytest.approx(expected))
     monkeypatch.setattr(choice, "available_memory", lambda: 1e3)

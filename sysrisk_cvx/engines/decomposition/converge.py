@@ -9,9 +9,9 @@ from itertools import compress
 
 import numpy as np
 
-from sysrisk_cvx.engines.decomposition.master import Solution
 from sysrisk_cvx.engines.decomposition.oracle import Visit
 from sysrisk_cvx.engines.decomposition.search import LEAST_ZOOM, NARROW, STATIONARY, Search
+from sysrisk_cvx.engines.decomposition.solution import Solution
 from sysrisk_cvx.errors import NumericalError
 
 _MOST_ROUNDS = 400
@@ -36,7 +36,7 @@ def converge(search: Search) -> Solution:
                 search.rebuild(NARROW, solution)
                 continue
             search.damping = max(search.damping, _LEAST_DAMPING)
-            search.skip_faint_bends()
+            search.fit_curvature(solution)
             return solution
 
         search.pressures = solution.master.pressures(solution.point.z)

@@ -1,15 +1,20 @@
 """Second derivatives of a condition, by differences on the scenarios that matter most."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.engines.decomposition.oracle import Oracle
 from sysrisk_cvx.engines.decomposition.space import sample_rows
 from sysrisk_cvx.errors import NumericalError
 
-_JUMP = 1e-2  # a density that moves this much in one short step has crossed a kink
+_JUMP = 1e-2  # a density or a slope that moves this much in one short step has crossed a kink
+
+
+#: For some scenarios and each amount, the sign of the optimal slope less the slope at the point.
+Turns = Callable[[Indices], Array]
 
 
 class Curvature(NamedTuple):
@@ -20,13 +25,19 @@ class Curvature(NamedTuple):
 
 
 def curvature(
-    oracle: Oracle, point: Array, mass: Array, steepness: Array, wide: bool, skipped: int = 0
+    oracle: Oracle,
+    point: Array,
+    mass: Array,
+    steepness: Array,
+    wide: bool,
+    turns: Turns | None = None,
 ) -> Curvature:
     """Return the curvature of ρ(L(point)), times the total of `mass`, which weighs the rows.
 
     With `wide`, kinks count as the curvature that they add up to over a fifth of a spread.
     Otherwise they are left out, and the result is the curvature of the smooth part alone.
-    Its differences begin after `skipped` steps, to see no bend that only just reaches the point.
+    With `turns` it is that which an optimal face meets: at a kink, on the side that carries the
+    multiplier, and without a bend that ends right beside the point.
     """
     model, space = oracle.model, oracle.space
     aggregation, risk = model.aggregation, model.risk
@@ -49,23 +60,26 @@ def curvature(
         * space.spreads
         / oracle.bend
     )
+    shift = -30 * turns(rows) * steps[: space.width] if turns else 0.0
+
+    def slopes_at(probe: Array) -> Array:
+        return oracle.recourse.respond(x, space.amounts(probe, rows) + shift).nu
+
+    def side(step: Array, j: Any) -> tuple[Array, Array]:
+        """Return the change of the slopes over a step, and its length in the amounts j."""
+        near, far = (space.clip(point + k * step) for k in ((10, 11) if turns else (0, 1)))
+        first = slopes_at(near) if turns else base
+        first = np.where(np.abs(first - base) > _JUMP * base, base, first)  # a kink is not skipped
+        return slopes_at(far) - first, space.amounts(near - far, rows)[..., j]
+
     if bent_rows:
         # A scenario feels one state only, so all states move at once. If Λ is separable, each
         # amount has a slope of its own, so all amounts do.
-        places = np.arange(space.size)
+        places, base = np.arange(space.size), slopes_at(point) if turns else here.nu
         for j in [slice(None)] if aggregation.separable else np.arange(space.width)[:, None]:
             moved = np.isin(places % space.width, np.arange(space.width)[j])
-            sides = []
-            for sign in (1, -1):
-                near, far = (
-                    space.clip(point + sign * k * steps * moved) for k in (skipped, skipped + 1)
-                )
-                first = oracle.respond(x, rows, near) if skipped else here
-                way = space.amounts(near - far, rows)[..., j]
-                sides.append((oracle.respond(x, rows, far).nu - first.nu, way))
-            change = (
-                _across(*sides) if wide else _beside(sides[0], sides[1], not aggregation.separable)
-            )
+            up, down = side(steps * moved, j), side(-steps * moved, j)
+            change = _across(up, down) if wide else _beside(up, down, not aggregation.separable)
             change[~np.isfinite(change)] = 0
             cause = places if aggregation.separable else places - places % space.width + j
             matrix[places, cause] = space.totals(mass[None, :], change, rows)[0]

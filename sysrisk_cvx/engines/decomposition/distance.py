@@ -6,9 +6,9 @@ from scipy.linalg import qr
 from sysrisk_cvx.allocation.split import water_fill
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.decomposition.injections import injections
-from sysrisk_cvx.engines.decomposition.master import Solution
 from sysrisk_cvx.engines.decomposition.nearest import Projection, Quadratic
 from sysrisk_cvx.engines.decomposition.outline import Outline
+from sysrisk_cvx.engines.decomposition.solution import Solution
 from sysrisk_cvx.engines.model import InjectModel
 
 _STEP = 1e-6  # of a difference quotient, in spreads

@@ -10,8 +10,9 @@ from scipy.linalg import qr
 from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.engines.cones import ConeData, Point, dual_face, primal_face
 from sysrisk_cvx.engines.cones.data import selector
-from sysrisk_cvx.engines.decomposition.master import Solution, embedded
+from sysrisk_cvx.engines.decomposition.master import embedded
 from sysrisk_cvx.engines.decomposition.search import Search
+from sysrisk_cvx.engines.decomposition.solution import Solution
 
 _FLAT = 1e-7  # a curvature below this, in prices per spread, is no curvature
 _DEPENDENT = 1e-6  # slopes come from probes, so equations this close to others repeat them

@@ -122,34 +122,6 @@ class Master:
         return cost - form.cost_size * self.zoom * (self.data.b @ z), form.cost_size * residual
 
 
-class Solution(NamedTuple):
-    """A master program with its solution."""
-
-    master: Master
-    point: Point
-
-    @property
-    def trial(self) -> Array:
-        """The point that it proposes."""
-        return self.master.point_at(self.point.x)
-
-    @property
-    def priced(self) -> Mask:
-        """Which conditions have a multiplier that is more than the solver's blur."""
-        master, limits = self.master, self.master.limits
-        forces = master.pressures(self.point.z) * [bundle.scale for bundle in master.bundles]
-        size = limits.prices @ limits.space.spreads
-        return forces > np.clip(10 * self.slopes.sum(), 1e-9 * size, 1e-6 * size)
-
-    @property
-    def slopes(self) -> Array:
-        """The cost of a spread of each amount that the multipliers leave unexplained."""
-        (master, (x, z, _)), columns = self, self.master.limits.columns
-        # The two differ by the solver's residual, or by a blur that z has been freed of.
-        pulls = master.prox @ x[columns], (master.data.c + master.data.A.T @ z)[columns]
-        return np.abs(pulls).min(axis=0) * master.limits.form.cost_size
-
-
 class _Rows:
     """Collects the inequalities ``A x <= b`` of the bundles, and the variables that they add."""
 

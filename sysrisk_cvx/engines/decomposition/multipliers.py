@@ -13,8 +13,9 @@ from sysrisk_cvx.engines.conic.program import limits_of
 from sysrisk_cvx.engines.conic.ties import has_price
 from sysrisk_cvx.engines.decomposition.bundle import Bundle
 from sysrisk_cvx.engines.decomposition.faces import has_one_multiplier
-from sysrisk_cvx.engines.decomposition.master import Master, Solution
+from sysrisk_cvx.engines.decomposition.master import Master
 from sysrisk_cvx.engines.decomposition.search import NARROW, Search
+from sysrisk_cvx.engines.decomposition.solution import Solution
 from sysrisk_cvx.engines.model import InjectModel
 
 _PATIENCE = 24  # random probes without a new tangent, after which all are taken to be known

@@ -38,6 +38,7 @@ class Projection:
         self.held_back = 0.0
         self._last: Array | None = None
         self._bends: dict[int, Array] = {}
+        self._cuts, self._trust = 0, 1.0
 
     def nearest(self, outline: Outline, quadratic: Quadratic, limit: float) -> Array:
         """Return the point within `limit` spreads at which the quadratic is least.
@@ -52,10 +53,12 @@ class Projection:
         goal, last = ((place - start) / (unit * space.spreads) for place in (goal, before))
 
         count, cuts = len(moves.c), outline.cuts
+        # While steps meet no new cut, the edge is straighter than the bends say.
+        self._cuts, self._trust = len(cuts), 1.0 if len(cuts) > self._cuts else self._trust / 3
         move, bent = np.zeros(count), False
         for stage, (chosen, own) in enumerate(_stages(space, weights)):
             own = own / own.sum() * np.sqrt(np.count_nonzero(own))
-            bend = self._bends.get(stage, np.zeros((space.size, space.size)))
+            bend = self._trust * self._bends.get(stage, np.zeros((space.size, space.size)))
             bent |= np.abs(bend).max() > 1e-9 * own.max()
             slope = np.zeros(count)
             slope[columns] = own * (move[columns] - goal) + bend @ (move[columns] - last)

@@ -15,9 +15,9 @@ from sysrisk_cvx.checks import Array, Mask
 from sysrisk_cvx.engines.decomposition.bundle import Bundle
 from sysrisk_cvx.engines.decomposition.curvature import curvature
 from sysrisk_cvx.engines.decomposition.faces import optimal_moves
-from sysrisk_cvx.engines.decomposition.master import Solution
 from sysrisk_cvx.engines.decomposition.oracle import Visit
 from sysrisk_cvx.engines.decomposition.search import NARROW, Search
+from sysrisk_cvx.engines.decomposition.solution import Solution
 
 _INSIDE = 1e-10  # of a move's length; so far beyond a cut, a point still counts as inside
 #: Relative changes of slope: one that is surely no blur of the face, and one that is no rounding.

@@ -12,7 +12,7 @@ from sysrisk_cvx.engines.cones import Point
 from sysrisk_cvx.engines.conic.reading import probability_densities, read_prices
 from sysrisk_cvx.engines.decomposition.densities import Densities
 from sysrisk_cvx.engines.decomposition.injections import injections
-from sysrisk_cvx.engines.decomposition.master import Solution
+from sysrisk_cvx.engines.decomposition.solution import Solution
 from sysrisk_cvx.engines.decomposition.space import Limits
 from sysrisk_cvx.engines.model import InjectModel
 

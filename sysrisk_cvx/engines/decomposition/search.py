@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from copy import copy
-from itertools import compress
+from functools import partial
+from itertools import compress, zip_longest
 from typing import Self
 
 import numpy as np
@@ -10,9 +11,10 @@ import numpy as np
 from sysrisk_cvx.checks import Array, Mask
 from sysrisk_cvx.engines.cones import polish, unblurred
 from sysrisk_cvx.engines.decomposition.bundle import Bundle
-from sysrisk_cvx.engines.decomposition.curvature import curvature
-from sysrisk_cvx.engines.decomposition.master import Solution, assemble
+from sysrisk_cvx.engines.decomposition.curvature import Turns, curvature
+from sysrisk_cvx.engines.decomposition.master import assemble
 from sysrisk_cvx.engines.decomposition.oracle import Oracle, Visit
+from sysrisk_cvx.engines.decomposition.solution import Solution
 from sysrisk_cvx.engines.decomposition.space import Limits
 from sysrisk_cvx.engines.decomposition.verdicts import solve_master, unbounded
 from sysrisk_cvx.errors import NumericalError
@@ -122,10 +124,11 @@ class Search:
         if moved * max(o.bend for o in self.oracles) > (0 if self._complete else 0.01):
             self.smooth, self._smooth_at = self._curvature(False), self.centre
 
-    def skip_faint_bends(self) -> None:
-        """Forget a bend that ends right beside the centre: a flat face may begin there."""
-        if self._complete and self.smooth.any():  # among many rows, some bend in any case
-            self.smooth = self._curvature(False, skipped=10)
+    def fit_curvature(self, solution: Solution) -> None:
+        """Measure the smooth curvature as the optimal face meets it, if single rows can matter."""
+        if self._complete:
+            turns = [partial(solution.turns, k) for k in range(len(self.bundles))]
+            self.smooth = self._curvature(False, turns)
 
     def _corners(self, radius: float) -> list[Array]:
         """Return the points with less and with more of every amount."""
@@ -234,14 +237,13 @@ class Search:
         slope = bundle.survey.slopes[0] @ self.space.spreads
         return self.size / slope if slope > 0 else 0.0
 
-    def _curvature(self, wide: bool, skipped: int = 0) -> Array:
+    def _curvature(self, wide: bool, turns: Sequence[Turns] = ()) -> Array:
         pairs = zip(self.pressures, self.bundles, strict=True)
         masses = [pressure * bundle.visit.view.mass for pressure, bundle in pairs]
+        masses = masses if wide else self._masses or masses
         parts = [
-            curvature(b.oracle, self.centre, mass, b.survey.steepness, wide, skipped)
-            for b, mass in zip(
-                self.bundles, masses if wide else self._masses or masses, strict=True
-            )
+            curvature(b.oracle, self.centre, mass, b.survey.steepness, wide, turn)
+            for b, mass, turn in zip_longest(self.bundles, masses, turns)
         ]
         self._complete = all(part.complete for part in parts)
         return np.sum([part.matrix for part in parts], axis=0)

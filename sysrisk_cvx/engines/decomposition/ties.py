@@ -3,10 +3,10 @@
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.decomposition.distance import Distance
 from sysrisk_cvx.engines.decomposition.faces import optimal_moves
-from sysrisk_cvx.engines.decomposition.master import Solution
 from sysrisk_cvx.engines.decomposition.nearest import Projection
 from sysrisk_cvx.engines.decomposition.outline import Outline
 from sysrisk_cvx.engines.decomposition.search import Search
+from sysrisk_cvx.engines.decomposition.solution import Solution
 from sysrisk_cvx.engines.model import InjectModel
 from sysrisk_cvx.errors import NumericalError
 

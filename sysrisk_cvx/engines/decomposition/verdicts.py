@@ -26,7 +26,7 @@ def solve_master(master: Master) -> Point:
         if attempt.solver != "CLARABEL" or least < 1e-9:
             break
         point = attempt.solve(data)
-        if point.status == "infeasible" and master.limits.model.layout.constraints:
+        if point.status == "infeasible":
             _refuse_conflict(master)
         if data.cones:
             point, error = polish(data, point)
@@ -40,6 +40,7 @@ def solve_master(master: Master) -> Point:
         if error < least:
             best, least = point, error
     if best is None or least > 1e-5:
+        _refuse_conflict(master)
         raise NumericalError("the master program could not be solved")
     return best
 
@@ -55,6 +56,8 @@ def unbounded(limits: Limits, move: Array) -> SysRiskError:
 def _refuse_conflict(master: Master) -> None:
     """Name limits that cannot hold together, none of them idle, unless all can hold."""
     limits, data = master.limits, master.data
+    if not limits.model.layout.constraints:
+        return
     if any(bundle.has_curved_kinks for bundle in master.bundles):
         return  # tangents that were carried back to the centre may lie above Λ far from it
     # A steep objective, or rounding in a set without an interior, can look like infeasibility.
