@@ -124,10 +124,8 @@ def _optimality(problem, result, money):
     gain = cp.sum(cp.multiply(by_state(xi), move)) - cp.sum(spent @ prices)
     limits = [move >= -down, move <= up, move @ member == np.ones((len(y), 1)) @ spent]
     best = cp.Problem(cp.Maximize(gain), limits + scaled)
-    try:
-        return reach * best.solve("CLARABEL")
-    except cp.SolverError:  # on thousands of repeated rows
-        return reach * best.solve("HIGHS")
+    # An interior point may breach a limit by 1e-9, which a price of 1e5 would turn into a gain.
+    return reach * best.solve("HIGHS" if best.is_lp() else "CLARABEL")
 
 
 def _rescaled(constraint, move):

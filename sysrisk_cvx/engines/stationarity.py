@@ -75,8 +75,10 @@ class Stationarity:
         for price, limit in ((prices.lower, layout.lower), (prices.upper, layout.upper)):
             slack = slack + price * np.where(price != 0, limit - allocation, 0)
         wrong_sign = np.maximum(-prices.lower, prices.upper)
+        # A wrong density must not hide behind a risk that is far larger than the losses' spread.
+        reach = max(unit, np.abs(allocation).sum() / 10)
         return np.max(
-            [unit * np.abs(worth - cost[layout.group_of]), np.abs(slack), unit * wrong_sign]
+            [reach * np.abs(worth - cost[layout.group_of]), np.abs(slack), reach * wrong_sign]
         )
 
     def _cost_slopes(self) -> tuple[Array, Array]:
