@@ -103,6 +103,17 @@ def test_a_smooth_model_pins_its_price_to_a_percent(engine):
         assert not audit(model, forged).certificate.passed
 
 
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_large_risk_hides_no_wrong_density(engine):
+    losses, p = TABLE.to_numpy()
+    model = models.measure("shortfall", "expectation", "deterministic").bind(
+        sr.Scenarios(losses + 1e4, p)
+    )
+    answer = ENGINES[engine](model)[0]
+    forged = with_tables(model, answer, densities=lambda xi: xi * (1 + 1e-3 * (A - D)))
+    assert not audit(model, covered_up(model, forged)).certificate.passed
+
+
 @pytest.mark.parametrize("method", ENGINES)
 def test_a_failed_certificate_is_never_returned(method, monkeypatch):
     for module in (conic_solve, decomposition_solve):

@@ -21,6 +21,13 @@ def test_auto_takes_the_faster_engine():
     assert MEASURE.solve(LONG).certificate.method == "decomposition"
 
 
+def test_a_distortion_on_a_long_table_is_taken_apart_even_by_programs():
+    aggregation = agg.CriticalNodes(["A"], 0.5)
+    for rated, apart in ((risk.Expectation(), False), (risk.Distortion(np.square), True)):
+        measure = sr.FirstInject(aggregation, rated <= 1, allocation.ScenarioDependent())
+        assert choice._is_faster_apart(measure.bind(LONG)) == apart
+
+
 def test_constraints_that_couple_scenarios_get_one_program():
     coupled = allocation.ScenarioDependent(constraints=lambda y: [y[0, 0] == y[1, 0]])
     result = sr.FirstInject(agg.Shortfall(), MEASURE.acceptance, coupled).solve(

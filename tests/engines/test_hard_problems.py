@@ -8,6 +8,7 @@ import pytest
 import sysrisk_cvx as sr
 from benchmarks import stress_judge as judge
 from benchmarks.stress_problems import problem
+from sysrisk_cvx.engines import choice
 from tests import models
 
 SEEDS = {
@@ -20,6 +21,14 @@ SEEDS = {
     "a slack constraint": 10034,
     "the budget density of a small institution": 20795,
     "a cost function and a small institution": 21144,
+    "an optimum far from the losses": 21795,
+    "a face that ends on an exponential": 21540,
+    "nearest splits that would overflow": 21600,
+    "a constraint repeated for each scenario": 21342,
+    "a trial far out on an exponential": 31312,
+    "a start where only a rare scenario has a slope": 31824,
+    "multipliers with next to no choice": 32807,
+    "a risk that dwarfs the losses": 30232,
 }
 
 
@@ -44,6 +53,38 @@ def test_a_small_institution_keeps_to_the_tie_rule(seed, tolerance):
     conic, apart = task.solve("conic"), task.solve("decomposition")
     assert apart.certificate.method == "decomposition"
     assert judge.differences(task, conic, apart)["engines: allocation"] < tolerance
+
+
+TIES = {
+    "a small institution that takes half of the capital": 32237,
+    "a face that begins where a quadratic ends": 30196,
+    "a kink right beside the optimum": 32393,
+    "a face that a condition without a price ends": 30532,
+    "a face that a rare scenario tilts": 32371,
+}
+
+
+@pytest.mark.parametrize("name", TIES)
+def test_the_engines_pick_the_same_optimum(name):
+    task = problem(TIES[name])
+    conic, apart = task.solve("conic"), task.solve("decomposition")
+    assert apart.certificate.method == "decomposition"
+    assert judge.differences(task, conic, apart)["engines: allocation"] < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("seed", "method"), [(20290, "conic"), (30891, "conic"), (33621, "decomposition")]
+)
+def test_a_narrow_miss_is_called_infeasible(seed, method, monkeypatch):
+    monkeypatch.setattr(choice, "_fits", lambda *_: method == "conic")
+    with pytest.raises(sr.InfeasibleError, match=r"constraints\[0\]"):
+        problem(seed).solve(method)
+
+
+def test_decomposition_alone_sees_that_a_risk_is_unbounded(monkeypatch):
+    monkeypatch.setattr(choice, "_fits", lambda *_: False)
+    with pytest.raises(sr.UnboundedError):
+        problem(30058).solve()
 
 
 @pytest.mark.parametrize("seed", [10097, 21125])

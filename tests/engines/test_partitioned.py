@@ -55,10 +55,10 @@ def cluster(tmp_path_factory):
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as local,
         distributed.Client(local) as client,
-        dask.config.set(scheduler=client),
+        dask.config.set(scheduler="distributed"),  # by name: a restarted worker gets a copy
     ):
         yield client
-        client.wait_for_workers(2, timeout=60)  # an older Dask hangs if closed during a restart
+        client.wait_for_workers(2, timeout=60)  # a lost one is replaced before the cluster closes
 
 
 def chunked():
