@@ -3,7 +3,7 @@
     python -m benchmarks.speed DATA [CASE ...]
 
 DATA holds the public folders msra_gaussian and clearing_house. The cases are plain, gaussian,
-groups, clearing, growth, memory and small. All tables but the four banks are synthetic.
+groups, clearing, tails, growth, memory and small. All tables but the four banks are synthetic.
 """
 
 import sys
@@ -136,6 +136,16 @@ def clearing(data: Path) -> None:
     )
 
 
+def tails(data: Path) -> None:
+    rated, allowed = risk.ExpectedShortfall(0.99), allocation.Deterministic(lower=0)
+    measure = sr.FirstInject(agg.GainLoss(), rated <= 0, allowed)
+    for rows in (10_000, 100_000):
+        scenarios = default_fund.member_losses(data / "clearing_house", rows)
+        seconds, result = timed(lambda s=scenarios: measure.solve(s))
+        gap = result.certificate.gap
+        print(f"clearing house, expected shortfall, {rows:,} × 74: {seconds:.2f} s, gap {gap:.0e}")
+
+
 def growth(data: Path) -> None:
     for name, measure in {"C4": C4, "four groups": GROUPS}.items():
         tables = (one_factor(rows, 30) for rows in (200_000, 2_000_000))
@@ -174,6 +184,8 @@ def small(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    cases = {f.__name__: f for f in (plain, gaussian, groups, clearing, growth, memory, small)}
+    cases = {
+        f.__name__: f for f in (plain, gaussian, groups, clearing, tails, growth, memory, small)
+    }
     for case in sys.argv[2:] or cases:
         cases[case](Path(sys.argv[1]))

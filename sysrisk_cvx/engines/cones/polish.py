@@ -72,19 +72,21 @@ def _sharpened(data: ConeData, start: Point, error: float) -> tuple[Point, float
 
 
 def unblurred(data: ConeData, point: Point) -> Point:
-    """Return a point of a program with flat cones, with the z that best shows x = 0 optimal.
+    """Return the point with the multipliers of its linear rows that best show x = 0 optimal.
 
     On a flat face, an interior point is pushed away from each inequality. A quadratic term pushes
     back, and so leaves a slope that is none of the linear program's.
     """
     give = np.maximum((data.b - data.A @ point.x) / np.maximum(point.z, 1e-200), 1e-13)
     give[: data.zero] = 1e-13
-    z = np.where(active := give < 1e3, point.z, 0)
+    flat = np.arange(len(give)) < data.linear
+    # A row that looks slack starts from 0, but may take back what a tiny column needs.
+    z, active = np.where(flat & (give > 1e3), 0, point.z), flat & (give < 1e8)
     rows, damping = data.A[active], diagonal(np.full(len(data.c), 1e-13))
     system = sparse.block_array([[data.P + damping, rows.T], [rows, diagonal(-give[active])]])
     right = np.append(-data.c - data.A.T @ z, np.zeros(rows.shape[0]))
     z[active] += splu(system.tocsc(), "MMD_AT_PLUS_A", 1e-3).solve(right)[len(data.c) :]
-    z[data.zero :] = np.maximum(z[data.zero :], 0)
+    z[data.zero : data.linear] = np.maximum(z[data.zero : data.linear], 0)
     others = np.abs(data.c + data.A.T @ z).max() - np.abs(data.c + data.A.T @ point.z).max()
     return point._replace(z=z) if others < 1e-12 else point
 

@@ -83,7 +83,7 @@ class Outline:
         length = bundle.oracle.space.length(trial - bundle.centre)
         # A move along the face is exact to about 1e-6 of its length, and Λ may bend beside it.
         curved = not bundle.oracle.model.aggregation.piecewise_linear
-        allowed = (1e-12 * max(1, curved * length**2) + bundle.oracle.noise) * bundle.scale
+        allowed = (1e-12 * np.clip(curved * length**2, 1, 1e4) + bundle.oracle.noise) * bundle.scale
         allowed += bundle.oracle.rounding + max(bundle.visit.excess, 0)
         if visit.excess <= allowed:
             return False
@@ -127,7 +127,7 @@ def _cut(bundle: Bundle, mass: Array, trial: Array, visit: Visit) -> Cut | None:
     normal = -survey.slopes[0] * spreads
     size = np.abs(normal).max()
     length = max(1, oracle.space.length(trial - bundle.centre))
-    if not np.inf > excess(visit) > _INSIDE * length * size > 0:
+    if not np.inf > excess(visit) > _INSIDE * min(length, 100) * size / oracle.bend > 0:
         return None
     bend = curvature(oracle, trial, visit.view.mass, survey.steepness, wide=False).matrix
     return Cut(trial, normal / size, excess(visit) / size, bend * np.outer(spreads, spreads) / size)

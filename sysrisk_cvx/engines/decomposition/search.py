@@ -113,10 +113,9 @@ class Search:
     def sharpened(self, solution: Solution) -> Solution:
         """Return a solution whose every inequality has either no slack or no multiplier."""
         master, data = solution.master, solution.master.data
-        options = [Solution(master, polish(data, solution.point)[0])]
-        if self.doubt(options[0]) > STATIONARY / 10 and not data.cones:
-            options.append(Solution(master, unblurred(data, options[0].point)))
-        return min(options, key=self.doubt)
+        polished = Solution(master, polish(data, solution.point)[0])
+        cleared = Solution(master, unblurred(data, polished.point))
+        return cleared if self.doubt(cleared) < max(self.doubt(polished), STATIONARY) else polished
 
     def refresh_curvature(self) -> None:
         """Measure the smooth curvature again, if that is cheap or the centre has moved far."""
