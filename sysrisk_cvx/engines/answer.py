@@ -23,12 +23,12 @@ class Rows(NamedTuple):
 
 
 class Prices(NamedTuple):
-    """The change in risk per unit of each limit."""
+    """The change in risk per unit of each limit; for a user's constraint, of each entry."""
 
     acceptance: Array
     lower: Array
     upper: Array
-    constraints: dict[int, float]
+    constraints: dict[int, Array]
 
     def named(self, model: InjectModel) -> dict[str, float]:
         """Return the prices of the limits that exist, under their public names."""
@@ -36,7 +36,7 @@ class Prices(NamedTuple):
         for side in ("lower", "upper"):
             for i in np.flatnonzero(np.isfinite(getattr(model.layout, side))):
                 named[f"{side}[{model.scenarios.institutions[i]}]"] = getattr(self, side)[i]
-        return named | {f"constraints[{k}]": price for k, price in self.constraints.items()}
+        return named | {f"constraints[{k}]": price.sum() for k, price in self.constraints.items()}
 
 
 @dataclass(frozen=True)

@@ -96,8 +96,9 @@ def audit(model: InjectModel, answer: Answer) -> Audit:
     size = max(abs(risk), price_level(model, budgets, answer.unit) * answer.unit)
     size = max(size, 1e-7 * abs(exposure))  # the rounding of a difference of large numbers
     slackness = np.abs(answer.prices.acceptance * excess).sum()
-    own = _own_breach(model, answer)
-    error = stationarity.error(moments, excess, allocation, free=own < -1e-3)
+    splits = _splits(model, answer) if layout.constraints else None
+    own = -np.inf if splits is None else _signed_breach(model, splits, answer.unit)
+    error = stationarity.error(moments, excess, allocation, splits if own >= -1e-3 else None)
     doubt = np.maximum(answer.doubt, error)
     gap = (abs(risk - (exposure - answer.penalty)) + doubt + slackness) / size
     capital = max(answer.unit, np.abs(budgets).max())
@@ -132,17 +133,14 @@ def price_level(model: InjectModel, budgets: Array, unit: float) -> float:
     return max((abs(m) for m in moves if np.isfinite(m)), default=0) / (unit * len(budgets)) or 1.0
 
 
-def _own_breach(model: InjectModel, answer: Answer) -> float:
+def _splits(model: InjectModel, answer: Answer) -> Array:
+    """Return the injections of each state."""
     layout = model.layout
-    if layout.constraints is None:
-        return -np.inf
     if layout.states is None:
-        splits = answer.rows(model.x, slice(None)).injections
-    else:  # the losses play no part in these injections
-        blank = np.zeros((1, len(layout.lower)))
-        first_rows = np.unique(layout.states, return_index=True)[1]
-        splits = np.vstack([answer.rows(blank, slice(r, r + 1)).injections for r in first_rows])
-    return _signed_breach(model, splits, answer.unit)
+        return answer.rows(model.x, slice(None)).injections
+    blank = np.zeros((1, len(layout.lower)))  # the losses play no part in these injections
+    first_rows = np.unique(layout.states, return_index=True)[1]
+    return np.vstack([answer.rows(blank, slice(r, r + 1)).injections for r in first_rows])
 
 
 def constraint_violation(model: InjectModel, splits: Array, unit: float) -> float:

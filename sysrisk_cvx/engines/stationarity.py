@@ -40,16 +40,19 @@ class Stationarity:
         return Moments(density, density * y[0] if len(y) == 1 else p @ (xi * y), probed)
 
     def error(
-        self, blocks: Sequence[Moments], excess: Array, allocation: Array, free: bool
+        self, blocks: Sequence[Moments], excess: Array, allocation: Array, splits: Array | None
     ) -> float:
         """Return the largest error, given each condition's ρ - bound and the allocation.
 
-        The limits can be tested only if the injections are `free` of the user's constraints.
+        `splits` are the injections of each state, if a constraint of the user's binds there.
         """
         density, weighted = (np.sum([block[k] for block in blocks], axis=0) for k in range(2))
-        errors = [self._of_conditions(blocks, excess, density.sum())]
-        if free:
-            errors.append(self._of_limits(density, weighted - density * allocation, allocation))
+        errors = [
+            self._of_conditions(blocks, excess, density.sum()),
+            self._of_cost(density, allocation, splits),
+        ]
+        if splits is None or self.model.layout.deterministic:  # else ξ - ν has further causes
+            errors.append(self._of_limits(weighted - density * allocation, allocation))
         return float(np.max(errors))
 
     def _of_conditions(self, blocks: Sequence[Moments], excess: Array, slope: float) -> float:
@@ -64,22 +67,42 @@ class Stationarity:
                 shortfalls[side] -= rise if rise == np.inf else pressure * rise
         return np.max([0, *shortfalls])
 
-    def _of_limits(self, density: Array, centred: Array, allocation: Array) -> float:
-        """Test that ξ and the limits' prices add up to the cost, and that only tight limits pay."""
-        layout, prices, unit = self.model.layout, self.answer.prices, self.answer.unit
+    def _of_cost(self, density: Array, allocation: Array, splits: Array | None) -> float:
+        """Test that E[ξ] and the prices of all limits add up to the cost of capital."""
+        layout, prices = self.model.layout, self.answer.prices
         worth = density + prices.lower + prices.upper
-        cost = layout.cost
-        if callable(cost):
-            cost = np.clip(worth @ layout.membership / layout.sizes, *self._cost_slopes())
-        slack = centred
+        less, more = (0.0, 0.0) if splits is None else self._constraint_slopes(splits)
+        least, most = self._cost_slopes() if callable(layout.cost) else (layout.cost, layout.cost)
+        least, most = least.copy(), most.copy()
+        np.maximum.at(least, layout.group_of, worth - more)
+        np.minimum.at(most, layout.group_of, worth - less)
+        # A wrong density must not hide behind a risk that is far larger than the losses' spread.
+        reach = max(self.answer.unit, np.abs(allocation).sum() / 10)
+        return reach * np.max([0, *(least - most), *-prices.lower, *prices.upper])
+
+    def _of_limits(self, centred: Array, allocation: Array) -> float:
+        """Test that only tight floors and caps have a price."""
+        layout, prices, slack = self.model.layout, self.answer.prices, centred
         for price, limit in ((prices.lower, layout.lower), (prices.upper, layout.upper)):
             slack = slack + price * np.where(price != 0, limit - allocation, 0)
-        wrong_sign = np.maximum(-prices.lower, prices.upper)
-        # A wrong density must not hide behind a risk that is far larger than the losses' spread.
-        reach = max(unit, np.abs(allocation).sum() / 10)
-        return np.max(
-            [reach * np.abs(worth - cost[layout.group_of]), np.abs(slack), reach * wrong_sign]
-        )
+        return np.abs(slack).max()
+
+    def _constraint_slopes(self, splits: Array) -> tuple[Array, Array]:
+        """Return the slopes of the priced constraints below and above each sure injection."""
+        prices, count = self.answer.prices.constraints, splits.shape[1]
+        step = 1e-4 * max(self.answer.unit, 1e-3 * np.abs(splits).max())
+
+        def charge(move: Array | float) -> float:
+            own = self.model.layout.user_constraints(cp.Constant(splits + move), len(self.model.p))
+            if len(own) > len(prices) or any(constraint.variables() for constraint in own):
+                return np.nan  # the prices do not tell all
+            return -sum(np.sum(price * own[k].expr.value) for k, price in prices.items())
+
+        here, moves = charge(0.0), step * np.eye(count)
+        less, more = (np.array([charge(move) for move in side]) for side in (-moves, moves))
+        less, more = (here - less) / step, (more - here) / step
+        less, more = less - 1e-9 * np.abs(less), more + 1e-9 * np.abs(more)  # prices can be huge
+        return np.where(np.isnan(less), -np.inf, less), np.where(np.isnan(more), np.inf, more)
 
     def _cost_slopes(self) -> tuple[Array, Array]:
         """Return the slopes of a cost function below and above each budget."""

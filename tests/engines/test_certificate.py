@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cache
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -112,6 +113,22 @@ def test_a_large_risk_hides_no_wrong_density(engine):
     answer = ENGINES[engine](model)[0]
     forged = with_tables(model, answer, densities=lambda xi: xi * (1 + 1e-3 * (A - D)))
     assert not audit(model, covered_up(model, forged)).certificate.passed
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize(
+    "limit", [lambda y: y[0] + y[1] <= -1, lambda y: y[0] == -y[3], lambda y: cp.norm(y[:2]) <= 0.1]
+)
+def test_a_constraint_that_binds_hides_no_wrong_price_or_density(engine, limit):
+    allowed = sr.allocation.Deterministic(constraints=limit)
+    measure = sr.FirstInject(sr.aggregation.Quadratic(1), sr.risk.Expectation() <= 1, allowed)
+    model = measure.bind(TABLE)
+    answer = ENGINES[engine](model)[0]
+    for forged in (
+        with_prices(answer, constraints=lambda prices: {0: 1.02 * prices[0]}),
+        with_tables(model, answer, densities=lambda xi: xi * (1 + 1e-4 * (C - D))),
+    ):
+        assert not audit(model, covered_up(model, forged)).certificate.passed
 
 
 @pytest.mark.parametrize("method", ENGINES)

@@ -29,6 +29,7 @@ SEEDS = {
     "a start where only a rare scenario has a slope": 31824,
     "multipliers with next to no choice": 32807,
     "a risk that dwarfs the losses": 30232,
+    "small institutions beside constraints that bind": 50619,
 }
 
 
@@ -61,6 +62,7 @@ TIES = {
     "a kink right beside the optimum": 32393,
     "a face that a condition without a price ends": 30532,
     "a face that a rare scenario tilts": 32371,
+    "small institutions just inside a bend": 51236,
 }
 
 

@@ -85,17 +85,15 @@ def read_prices(
     acceptance: Array,
 ) -> Prices:
     """Return the change in risk per unit of each limit; below `noise` a price is 0."""
-
-    def total(name: str, axis: int | None = None) -> Array:
-        return np.asarray(form.multiplier(point, named[name]).sum(axis=axis))
-
     sides = np.zeros((2, len(model.layout.lower)))
     for prices, name in zip(sides, ("lower", "upper"), strict=True):
         if name in named:
-            prices[np.isfinite(getattr(model.layout, name))] = total(name, axis=0)
+            limited = np.isfinite(getattr(model.layout, name))
+            prices[limited] = form.multiplier(point, named[name]).sum(axis=0)
     sides[sides <= 10 * noise] = 0
     own = [name for name in named if name.startswith("constraints")]
-    constraints = {k: -float(total(name)) for k, name in enumerate(own) if has_price(named[name])}
+    priced = {k: named[name] for k, name in enumerate(own) if has_price(named[name])}
+    constraints = {k: -form.multiplier(point, constraint) for k, constraint in priced.items()}
     return Prices(acceptance, sides[0], -sides[1], constraints)
 
 

@@ -65,21 +65,27 @@ def curvature(
     def slopes_at(probe: Array) -> Array:
         return oracle.recourse.respond(x, space.amounts(probe, rows) + shift).nu
 
-    def side(step: Array, j: Any) -> tuple[Array, Array]:
-        """Return the change of the slopes over a step, and its length in the amounts j."""
-        near, far = (space.clip(point + k * step) for k in ((10, 11) if turns else (0, 1)))
-        first = slopes_at(near) if turns else base
+    def side(skipped: Array, step: Array, j: Any) -> tuple[Array, Array]:
+        """Return how the slopes change with the amounts j, over a step after a `skipped` way."""
+        near, far = space.clip(point + skipped), space.clip(point + skipped + step)
+        first = slopes_at(near) if skipped.any() else base
         first = np.where(np.abs(first - base) > _JUMP * base, base, first)  # a kink is not skipped
         return slopes_at(far) - first, space.amounts(near - far, rows)[..., j]
 
+    # The optimum is known to some steps, but a small institution's only to a share of the largest.
+    skips = (
+        [10 * steps, np.maximum(10 * steps, 1e-5 * space.spreads.max())] if turns else [0 * steps]
+    )
     if bent_rows:
         # A scenario feels one state only, so all states move at once. If Λ is separable, each
         # amount has a slope of its own, so all amounts do.
         places, base = np.arange(space.size), slopes_at(point) if turns else here.nu
         for j in [slice(None)] if aggregation.separable else np.arange(space.width)[:, None]:
             moved = np.isin(places % space.width, np.arange(space.width)[j])
-            up, down = side(steps * moved, j), side(-steps * moved, j)
-            change = _across(up, down) if wide else _beside(up, down, not aggregation.separable)
+            sides = [
+                side(s * skip, s * steps, j) for skip in skips for s in (moved * 1, moved * -1)
+            ]
+            change = _across(*sides) if wide else _beside(sides, not aggregation.separable)
             change[~np.isfinite(change)] = 0
             cause = places if aggregation.separable else places - places % space.width + j
             matrix[places, cause] = space.totals(mass[None, :], change, rows)[0]
@@ -99,11 +105,12 @@ def _across(up: tuple[Array, Array], down: tuple[Array, Array]) -> Array:
     return (up[0] - down[0]) / np.where(way != 0, way, np.inf)
 
 
-def _beside(up: tuple[Array, Array], down: tuple[Array, Array], by_row: bool) -> Array:
-    """Return the gentler one-sided difference: a kink lies on one side at most."""
-    first, second = (change / np.where(way != 0, way, np.nan) for change, way in (up, down))
-    sizes = [np.einsum("si,si->s", s, s)[:, None] if by_row else np.abs(s) for s in (first, second)]
-    return np.where((sizes[0] <= sizes[1]) | np.isnan(sizes[1]), first, second)
+def _beside(sides: list[tuple[Array, Array]], by_row: bool) -> Array:
+    """Return the gentlest one-sided difference: a kink lies on one side at most."""
+    rates = np.array([change / np.where(way != 0, way, np.nan) for change, way in sides])
+    sizes = np.einsum("ksi,ksi->ks", rates, rates)[..., None] if by_row else np.abs(rates)
+    gentlest = np.argmin(np.where(np.isnan(sizes), np.inf, sizes), axis=0)
+    return np.take_along_axis(rates, gentlest[None], axis=0)[0]
 
 
 def _convex_part(matrix: Array, scales: Array) -> Array:
