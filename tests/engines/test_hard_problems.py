@@ -61,6 +61,7 @@ TIES = {
     "a face that begins where a quadratic ends": 30196,
     "a kink right beside the optimum": 32393,
     "a face that a condition without a price ends": 30532,
+    "a pool whose members are all at a limit": 62556,
     "a face that a rare scenario tilts": 32371,
     "small institutions just inside a bend": 51236,
 }

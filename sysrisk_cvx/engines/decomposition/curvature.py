@@ -73,9 +73,8 @@ def curvature(
         return slopes_at(far) - first, space.amounts(near - far, rows)[..., j]
 
     # The optimum is known to some steps, but a small institution's only to a share of the largest.
-    skips = (
-        [10 * steps, np.maximum(10 * steps, 1e-5 * space.spreads.max())] if turns else [0 * steps]
-    )
+    blur = np.maximum(10 * steps, 1e-5 * space.spreads.max())
+    skips = [10 * steps, blur] if turns else [0 * steps]
     if bent_rows:
         # A scenario feels one state only, so all states move at once. If Λ is separable, each
         # amount has a slope of its own, so all amounts do.

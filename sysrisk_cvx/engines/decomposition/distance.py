@@ -21,6 +21,7 @@ class Distance:
         self.model, self.solution, self.space = model, solution, solution.master.limits.space
         self.resolution = 1e-7 if model.splits_evenly else 2 * _STEP
         self._last: tuple[Array, Array] | None = None
+        self._reach = np.full(self.space.size, np.inf)
 
     def quadratic(self, point: Array, outline: Outline) -> Quadratic:
         """Return the quadratic at a point."""
@@ -29,14 +30,31 @@ class Distance:
             weights = np.repeat(model.state_weights, self.space.width)
             return Quadratic(model.state_losses.ravel(), weights)
         least, weights = self._of_nearest_splits(point)
-        if model.splits_evenly:
-            return Quadratic(least, weights)
-        slope = self._measured_slope(point, outline)
-        if self._last is not None:  # fit the last two slopes
+        slope = weights * (point - least)
+        if not model.splits_evenly:
+            slope = self._measured_slope(point, outline)
+        if self._last is not None:
             move, change = point - self._last[0], slope - self._last[1]
-            weights = weights * np.clip(move @ change / (move**2 @ weights), 0.2, 1e3)
+            if model.splits_evenly:
+                self._limit_moves(move, change)
+            else:  # fit the last two slopes
+                weights = weights * np.clip(move @ change / (move**2 @ weights), 0.2, 1e3)
         self._last = point, slope
-        return Quadratic(point - slope / weights, weights)
+        return Quadratic(point - slope / weights, weights, point - self._reach, point + self._reach)
+
+    def holds(self, step: float) -> bool:
+        """Return whether the last quadratic is still exact after a step of so many spreads."""
+        smooth = self.model.splits_evenly and np.isinf(self._reach).all()
+        return bool(smooth and step * max(step, 1 / len(self.model.p)) <= 1e-8)
+
+    def _limit_moves(self, move: Array, change: Array) -> None:
+        """Close in on a budget at which the slope jumps, since all of its pool is at a limit.
+
+        Newton steps would circle there. Elsewhere the slope changes no faster than the budget.
+        """
+        jumped = np.abs(change) > 1.5 * np.abs(move) + 1e-9 * self.space.spreads
+        self._reach = np.where(jumped, np.abs(move) / 3, 1.2 * self._reach)
+        self._reach[self._reach < 0.1 * self.resolution * self.space.spreads] = 0  # it is found
 
     def _of_nearest_splits(self, budgets: Array) -> tuple[Array, Array]:
         space, layout, p = self.space, self.model.layout, self.model.p

@@ -16,10 +16,12 @@ from sysrisk_cvx.engines.decomposition.space import Coordinates
 
 
 class Quadratic(NamedTuple):
-    """½ Σ weights · (point - least)²."""
+    """½ Σ weights · (point - least)², which holds from `low` to `high`."""
 
     least: Array
     weights: Array
+    low: Array | float = -np.inf
+    high: Array | float = np.inf
 
 
 class Projection:
@@ -46,10 +48,13 @@ class Projection:
         The limit keeps the program well scaled where the outline has not yet seen the face end.
         """
         (master, point), start = outline.solution, outline.solution.trial
-        goal, weights = quadratic
+        goal, weights = quadratic[:2]
         space, columns = master.limits.space, master.limits.columns
         unit = max(master.zoom, limit / 20)  # of the moves, in spreads
-        moves, before = _moves(outline, limit, unit), start if self._last is None else self._last
+        moves, before = (
+            _moves(outline, quadratic, limit, unit),
+            start if self._last is None else self._last,
+        )
         goal, last = ((place - start) / (unit * space.spreads) for place in (goal, before))
 
         count, cuts = len(moves.c), outline.cuts
@@ -72,14 +77,16 @@ class Projection:
         return self._last
 
 
-def _moves(outline: Outline, limit: float, unit: float) -> ConeData:
+def _moves(outline: Outline, quadratic: Quadratic, limit: float, unit: float) -> ConeData:
     """Return the outline's moves in this unit. The limit and then the cuts come last."""
     moves, master, start = outline.moves, outline.solution.master, outline.solution.trial
     assert moves is not None
     columns, spreads = master.limits.columns, master.limits.space.spreads
     box, end = np.eye(len(columns)), moves.linear
     normals = np.vstack([box, -box, *(cut.normal for cut in outline.cuts)])
-    room = [limit] * 2 * len(box)  # from the centre, which rounding must not cut off
+    # Room is counted from the centre, which rounding must not cut off.
+    ends = np.array([quadratic.high - master.centre, master.centre - quadratic.low]) / spreads
+    room = np.minimum(ends, limit).ravel().tolist()
     for point, normal, beyond, _ in outline.cuts:
         room.append(max(float(normal @ ((point - master.centre) / spreads)) - beyond, 0))
     back = normals @ ((master.centre - start) / spreads)

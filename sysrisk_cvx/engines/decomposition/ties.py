@@ -42,6 +42,5 @@ def settle_amounts(model: InjectModel, search: Search, solution: Solution) -> Ar
             return trial
         elif settled:
             point = trial
-            if not model.splits_evenly or step * max(step, 1 / len(model.p)) > 1e-8:
-                goal = distance.quadratic(point, outline)  # it may have left the last one
+            goal = goal if distance.holds(step) else distance.quadratic(point, outline)
     raise NumericalError("the tie rule could not be met")
