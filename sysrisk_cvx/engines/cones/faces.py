@@ -159,10 +159,8 @@ def _settle(
             continue
         pull = image.T @ diagonal(weights / weights.sum() * np.sqrt(len(weights)))
         move = best_move(face, pull @ image, pull @ (vector[entries] - goal)).x
-        vector, face = (
-            vector + basis @ move,
-            narrowed(face, move, image if hold is None else image[hold]),
-        )
+        vector = vector + basis @ move
+        face = narrowed(face, move, image if hold is None else image[hold])
     return vector
 
 

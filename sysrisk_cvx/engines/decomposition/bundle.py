@@ -237,6 +237,11 @@ class Bundle:
         return float(slope or spreads.sum()) / self.oracle.bend
 
     @property
+    def noise(self) -> float:
+        """The error of ρ - bound that rounding can explain."""
+        return self.oracle.noise * self.scale + self.oracle.rounding
+
+    @property
     def has_distant_tangents(self) -> bool:
         """Whether a tangent was carried back from so far that its error would show in a price."""
         spreads = self.oracle.space.spreads[: self.oracle.space.width]

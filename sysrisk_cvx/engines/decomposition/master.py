@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -101,7 +102,7 @@ class Master:
         """Return the centre and the multipliers as a point of the limits' program."""
         return Point(self.anchor, self.own_multipliers @ z)
 
-    @property
+    @cached_property
     def own_multipliers(self) -> sparse.csr_array:
         """The map from z to the multipliers of the limits' program; repeated rows share alike."""
         rows = self.own_rows

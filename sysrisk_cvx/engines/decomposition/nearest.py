@@ -51,10 +51,8 @@ class Projection:
         goal, weights = quadratic[:2]
         space, columns = master.limits.space, master.limits.columns
         unit = max(master.zoom, limit / 20)  # of the moves, in spreads
-        moves, before = (
-            _moves(outline, quadratic, limit, unit),
-            start if self._last is None else self._last,
-        )
+        moves = _moves(outline, quadratic, limit, unit)
+        before = start if self._last is None else self._last
         goal, last = ((place - start) / (unit * space.spreads) for place in (goal, before))
 
         count, cuts = len(moves.c), outline.cuts

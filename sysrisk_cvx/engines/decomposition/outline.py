@@ -83,8 +83,8 @@ class Outline:
         length = bundle.oracle.space.length(trial - bundle.centre)
         # A move along the face is exact to about 1e-6 of its length, and Λ may bend beside it.
         curved = not bundle.oracle.model.aggregation.piecewise_linear
-        allowed = (1e-12 * np.clip(curved * length**2, 1, 1e4) + bundle.oracle.noise) * bundle.scale
-        allowed += bundle.oracle.rounding + max(bundle.visit.excess, 0)
+        allowed = 1e-12 * np.clip(curved * length**2, 1, 1e4) * bundle.scale
+        allowed += bundle.noise + max(bundle.visit.excess, 0)
         if visit.excess <= allowed:
             return False
         trial, visit = _near_edge(bundle, trial, visit, lambda there: there.excess > allowed)
@@ -119,7 +119,7 @@ def _cut(bundle: Bundle, mass: Array, trial: Array, visit: Visit) -> Cut | None:
         constant = bundle.visit.excess + mass @ (visit.system - bundle.visit.system)
         return float(visit.excess - constant) if visit.view.mass[mass == 0].any() else 0.0
 
-    noise = oracle.noise * bundle.scale + oracle.rounding
+    noise = bundle.noise
     if excess(visit) <= noise:
         return None
     trial, visit = _near_edge(bundle, trial, visit, lambda there: excess(there) > noise)

@@ -166,7 +166,7 @@ class Search:
     @property
     def noise(self) -> float:
         """The difference in cost that rounding can explain."""
-        errors = [b.oracle.noise * b.scale + b.oracle.rounding for b in self.bundles]
+        errors = [bundle.noise for bundle in self.bundles]
         return max(self._own_noise, float(self.pressures @ errors))
 
     @property
