@@ -49,6 +49,8 @@ class Answer:
         The primal budgets and the multipliers of the limits.
     rows
         Gives the tables for a slice of scenarios and its losses, so that none need be held whole.
+    weights
+        For each condition, its price times the density of its ρ: ξ = Σ_k weights_k · ∂Λ_k.
     penalty
         α as the multipliers give it; the dual value is Σ E[ξ X] - α.
     doubt
@@ -60,6 +62,7 @@ class Answer:
     budgets: Array
     prices: Prices
     rows: Callable[[Array, slice], Rows]
+    weights: tuple[Array, ...]
     penalty: float
     doubt: float
     unit: float

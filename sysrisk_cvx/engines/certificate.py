@@ -78,7 +78,7 @@ def audit(model: InjectModel, answer: Answer) -> Audit:
         spent = np.abs(y @ layout.membership - budgets).max()
         breach = np.max([spent, np.max(layout.lower - y), np.max(y - layout.upper)])
         exposure = float(p[rows] @ np.einsum("si,si->s", xi, x))
-        moments = stationarity.moments(residual, y, xi, p[rows])
+        moments = stationarity.moments(residual, y, xi, rows)
         return systems, shares, mean, exposure, breach, moments, next(filter(None, caveats), None)
 
     blocks = model.scan(measure)

@@ -12,15 +12,17 @@ import numpy as np
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.answer import Answer
 from sysrisk_cvx.engines.model import InjectModel
+from sysrisk_cvx.engines.subgradients import Term, slope_error
 
 _PROBE = 3e-3  # in units; a longer one sees less through curvature, a shorter through the tolerance
 
 
 class Moments(NamedTuple):
-    """Sums over some rows: E[ξ], E[ξ Y], and each system loss with more and less loss."""
+    """Sums over some rows: E[ξ], E[ξ Y], ξ's error, and each system loss for more and less loss."""
 
     density: Array
     weighted: Array
+    error: float
     probed: list[Array]
 
 
@@ -32,12 +34,18 @@ class Stationarity:
         rate = max(condition.aggregation.growth_rate for condition in model.conditions)
         step = _PROBE * (min(answer.unit, 1 / rate) if rate else answer.unit)
         self.steps = np.array([step, -step])
+        # A wrong density must not hide behind a risk that is far larger than the losses' spread.
+        self.reach = max(answer.unit, np.abs(answer.budgets).sum() / 10)
 
-    def moments(self, residual: Array, y: Array, xi: Array, p: Array) -> Moments:
+    def moments(self, residual: Array, y: Array, xi: Array, rows: slice) -> Moments:
         """Return the moments of a block; `y` may be one row that stands for all."""
-        density, conditions = p @ xi, self.model.conditions
+        p, conditions = self.model.p[rows], self.model.conditions
+        density = p @ xi
         probed = [c.aggregation.value(residual + step) for step in self.steps for c in conditions]
-        return Moments(density, density * y[0] if len(y) == 1 else p @ (xi * y), probed)
+        weighted = density * y[0] if len(y) == 1 else p @ (xi * y)
+        pairs = zip(conditions, self.answer.weights, strict=True)
+        terms = [Term(c.aggregation, weights[rows]) for c, weights in pairs if weights[rows].any()]
+        return Moments(density, weighted, slope_error(terms, residual, xi, p, self.reach), probed)
 
     def error(
         self, blocks: Sequence[Moments], excess: Array, allocation: Array, splits: Array | None
@@ -48,6 +56,7 @@ class Stationarity:
         """
         density, weighted = (np.sum([block[k] for block in blocks], axis=0) for k in range(2))
         errors = [
+            sum(block.error for block in blocks),
             self._of_conditions(blocks, excess, density.sum()),
             self._of_cost(density, allocation, splits),
         ]
@@ -76,8 +85,7 @@ class Stationarity:
         least, most = least.copy(), most.copy()
         np.maximum.at(least, layout.group_of, worth - more)
         np.minimum.at(most, layout.group_of, worth - less)
-        # A wrong density must not hide behind a risk that is far larger than the losses' spread.
-        reach = max(self.answer.unit, np.abs(allocation).sum() / 10)
+        reach = max(self.reach, np.abs(allocation).sum() / 10)
         return reach * np.max([0, *(least - most), *-prices.lower, *prices.upper])
 
     def _of_limits(self, centred: Array, allocation: Array) -> float:

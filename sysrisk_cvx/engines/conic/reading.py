@@ -52,6 +52,7 @@ def read_answer(
     unresolved = (p > 0) & (np.maximum(mass, p[:, None] * slopes).max(axis=1) < faint)
     resolved = _per_probability(np.where(mass > noise * p.max(), mass, 0), p)
     densities = np.where(agree | unresolved[:, None], slopes, resolved)
+    sharper = unresolved
 
     shared = form.multiplier(point, named["budget"])
     shared = _per_probability(shared, model.state_weights)[model.states]
@@ -63,10 +64,16 @@ def read_answer(
         unresolved = unresolved[:, None] & (p[:, None] * np.abs(shared) < faint)
         shared = np.where(unresolved, _marginal_densities(model, injections, densities), shared)
     tables = Rows(injections, densities, _budget_densities(model, shared, densities, noise))
+    weights = np.zeros((len(acceptance), len(p)))
+    for own, price, c in zip(weights, acceptance, model.conditions, strict=True):
+        pull = form.multiplier(point, named[c.name.replace("acceptance", "aggregation")])
+        own[model.live] = np.maximum(pull, 0) / p[model.live]
+        own[sharper] = -price * c.density(c.aggregation.value(model.x - injections))[sharper]
     return Answer(
         budgets=budgets,
         prices=prices,
         rows=tables.part,
+        weights=tuple(weights),
         penalty=penalty,
         doubt=doubt,
         unit=frame.unit,

@@ -67,6 +67,11 @@ class Densities:
             xi, nu = xi + more[0], nu + more[1]
         return xi, nu
 
+    @property
+    def weights(self) -> tuple[Array, ...]:
+        """For each condition, the factor of its slopes in each scenario."""
+        return tuple(part.density for part in self._parts)
+
     def _read(self, master: Master, z: Array, bundle: Bundle, places: Places) -> None:
         oracle, pieces, core = bundle.oracle, bundle.pieces, bundle.rows
         space, p, owners = oracle.space, oracle.model.p, core[pieces.owner]

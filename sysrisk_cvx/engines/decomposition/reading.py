@@ -49,6 +49,7 @@ def read_answer(model: InjectModel, solution: Solution, point: Array) -> Answer:
         budgets=limits.budgets(point),
         prices=prices,
         rows=tables,
+        weights=densities.weights,
         penalty=densities.exposure - value,
         doubt=doubt,
         unit=space.unit,

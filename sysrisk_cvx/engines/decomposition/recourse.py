@@ -94,7 +94,9 @@ class Recourse:
         if not (self.formulas and self.aggregation.separable):
             return xi
         z, near = self._by_formula(x, amounts)[0], 1e-9 * self.unit
-        return self._at_prices(x, z, self.aggregation.subgradient(z - near), nu, near)
+        least = self.aggregation.subgradient(z - near)
+        # Just beyond `near` from a limit, a member looks free although ν is that for the limit.
+        return np.minimum(xi, np.maximum(least, self._at_prices(x, z, least, nu, near)))
 
     def _at_prices(self, x: Array, z: Array, slopes: Array, nu: Array, near: float) -> Array:
         """Give each free member its budget's price; at a kink, that is no one-sided slope."""

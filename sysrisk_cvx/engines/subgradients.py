@@ -1,0 +1,64 @@
+"""Whether each scenario's densities are slopes of its weighted system losses.
+
+The blocks' own slopes only suggest where to look. The verdict rests on their values, through the
+subgradient inequality, so a right density passes at any kink of any convex Λ.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sysrisk_cvx.aggregation import Aggregation
+from sysrisk_cvx.checks import Array
+
+_NEAR = 1e-8  # of the reach: a kink that is nearer counts as met
+_SAME = 1e-9  # the relative difference of slopes that is not worth a probe
+_STEPS = (1.0, 3e-2, 1e-3)  # of the reach; a long one sees most, unless Λ bends on the way
+
+
+class Term(NamedTuple):
+    """An aggregation, with its weight in each row."""
+
+    aggregation: Aggregation
+    weights: Array
+
+
+def slope_error(terms: Sequence[Term], z: Array, xi: Array, p: Array, reach: float) -> float:
+    """Return the expected breach of f(z + d) ≥ f(z) + ξ · d, where f is the sum of the terms.
+
+    Each row has a move d of its own, of up to `reach` in each entry.
+    """
+    ones = np.ones(z.shape[1])
+    differences = np.abs(xi - _slopes(terms, z)) @ ones
+    rows = np.flatnonzero((p > 0) & ~(differences <= _SAME * (xi @ ones)))
+    if not rows.size:
+        return 0.0
+    terms, z, xi = [Term(a, weights[rows]) for a, weights in terms], z[rows], xi[rows]
+    less, more = (_slopes(terms, z + side * _NEAR * reach) for side in (-1, 1))
+    direction = 1.0 * (xi > more * (1 + _SAME)) - (xi < less * (1 - _SAME))
+    if not direction.any():
+        return 0.0
+    here, worst = [aggregation.value(z) for aggregation, _ in terms], np.zeros(len(z))
+    for step in _STEPS:
+        move = step * reach * direction
+        breach = (xi * move) @ ones
+        for (aggregation, weights), start in zip(terms, here, strict=True):
+            there = aggregation.value(z + move)
+            rise = there - start + 1e-15 * (np.abs(there) + np.abs(start))
+            breach -= np.where(np.isfinite(rise), weights * rise, np.inf)
+        worst = np.maximum(worst, breach)
+    return float(p[rows] @ worst)
+
+
+def _slopes(terms: Sequence[Term], z: Array) -> Array | float:
+    total: Array | float = 0.0
+    for aggregation, weights in terms:
+        if weights.all():
+            total = total + weights[:, None] * aggregation.subgradient(z)
+        else:  # a row without weight may be costly, or have overflowed
+            slopes, used = np.zeros(z.shape), np.flatnonzero(weights)
+            if used.size:
+                slopes[used] = weights[used, None] * aggregation.subgradient(z[used])
+            total = total + slopes
+    return total
