@@ -12,7 +12,7 @@ FOLDER = Path(__file__).parent / "api"
 NOTICE = "<!-- Written by docs/make_api.py from the docstrings. Edit those, and run it again. -->"
 #: Methods that take or return the engines' own types, and so are not promised.
 INTERNAL = {
-    "Aggregation": {"balance", "hinges"},
+    "Aggregation": {"balance", "compounding", "hinges"},
     "AllocationSet": {"bind"},
     "EachInstitution": {"conditions"},
     "FirstAggregate": {"bind", "shares"},

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sysrisk_cvx import checks, labels
 from sysrisk_cvx.block import Block, Form
-from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx.checks import Array, Indices, Mask
 from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
 
 
@@ -19,6 +19,13 @@ class Balance(NamedTuple):
 
     offset: Array
     rate: Array
+
+
+class Compounding(NamedTuple):
+    """exp(rate · Σ x_i⁺ over a group's `inner` members) + Σ x_i⁺ over its other members."""
+
+    inner: Mask
+    rate: float
 
 
 class Hinges(NamedTuple):
@@ -134,6 +141,10 @@ class Aggregation(Block, ABC):
 
     def balance(self, members: Indices) -> Balance | None:
         """Return the line of the only best splits among these institutions, if there is one."""
+        return None
+
+    def compounding(self, members: Indices) -> Compounding | None:
+        """Return these institutions' term of Λ, if it has that form and holds no others."""
         return None
 
     def hinges(self) -> Hinges | None:

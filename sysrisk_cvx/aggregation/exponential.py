@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sysrisk_cvx import checks, labels
-from sysrisk_cvx.aggregation.base import Aggregation, Balance, columns_of, row_sums
+from sysrisk_cvx.aggregation.base import Aggregation, Balance, Compounding, columns_of, row_sums
 from sysrisk_cvx.block import Form, rows_of
 from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.errors import InputError
@@ -176,3 +176,7 @@ class CriticalNodes(Aggregation):
 
     def symmetric(self, members: Indices) -> bool:
         return bool(np.ptp(self._critical[members]) == 0)
+
+    def compounding(self, members: Indices) -> Compounding | None:
+        inner = self._critical[members] > 0
+        return Compounding(inner, self.gamma) if inner.sum() == self._critical.sum() else None

@@ -1,20 +1,15 @@
 """What each scenario makes of given budgets: its best split, system loss and slopes."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation.layout import Layout
-from sysrisk_cvx.allocation.split import fill_by_slope, water_fill
-from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx.checks import Array
+from sysrisk_cvx.engines.decomposition.formulas import Formula, split_formula
 from sysrisk_cvx.engines.splits import best_splits
-
-#: From a group's losses and its budget to the residual losses, and the price if it is known.
-_Formula = Callable[[Array, Array], tuple[Array, Array | None]]
 
 
 class Response(NamedTuple):
@@ -36,13 +31,13 @@ class Recourse:
     aggregation: Aggregation
     layout: Layout
     unit: float
-    formulas: dict[int, _Formula] | None
+    formulas: dict[int, Formula] | None
 
     @classmethod
     def of(cls, aggregation: Aggregation, layout: Layout, unit: float) -> Self:
         """Return the recourse, with a formula for each pool if there is one for all of them."""
         pools = [] if layout.states is not None else np.flatnonzero(layout.sizes > 1).tolist()
-        found = {g: _formula(aggregation, layout, layout.groups[g]) for g in pools}
+        found = {g: split_formula(aggregation, layout, layout.groups[g]) for g in pools}
         formulas = {g: formula for g, formula in found.items() if formula is not None}
         return cls(aggregation, layout, unit, formulas if len(formulas) == len(pools) else None)
 
@@ -117,40 +112,3 @@ class Recourse:
         for g, formula in self.formulas.items():
             z[:, groups[g]], prices[g] = formula(x[:, groups[g]], amounts[..., g])
         return z, prices
-
-
-def _formula(aggregation: Aggregation, layout: Layout, group: Indices) -> _Formula | None:
-    lower, upper = layout.lower[group], layout.upper[group]
-    if aggregation.symmetric(group):
-        return partial(_level_residuals, lower, upper)
-    if (line := aggregation.balance(group)) is not None:
-        return partial(_balanced_residuals, lower, upper, line.offset, line.rate)
-    if (hinges := aggregation.hinges()) is None:
-        return None
-    order = np.argsort(hinges.kinks, axis=0)
-    kinks, jumps = (np.take_along_axis(part, order, 0)[:, group] for part in hinges[1:])
-    slopes = np.cumsum(np.vstack([hinges.base[group], jumps]), axis=0)
-    # If one member always saves more than another ever loses, they can trade without end.
-    takers, givers = slopes[0, np.isinf(upper)], slopes[-1, np.isinf(lower)]
-    if takers.max(initial=0) > givers.min(initial=np.inf):
-        return None
-    return partial(_hinged_residuals, lower, upper, kinks, slopes)
-
-
-def _level_residuals(lower: Array, upper: Array, x: Array, budget: Array) -> tuple[Array, None]:
-    # From the level, so that free members have exactly the same residual, and so the same slope.
-    z = np.minimum(water_fill(x, budget, lower, upper)[1][:, None], x - lower)
-    return z if np.isinf(upper).all() else np.maximum(z, x - upper), None
-
-
-def _balanced_residuals(
-    lower: Array, upper: Array, offset: Array, rate: Array, x: Array, budget: Array
-) -> tuple[Array, None]:
-    return x - water_fill(x - offset, budget, lower, upper, rate)[0], None
-
-
-def _hinged_residuals(
-    lower: Array, upper: Array, kinks: Array, slopes: Array, x: Array, budget: Array
-) -> tuple[Array, Array]:
-    split, price = fill_by_slope(x, budget, lower, upper, kinks, slopes)
-    return x - split, price
