@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
+from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.model import InjectModel, Model
 from sysrisk_cvx.errors import NumericalError
@@ -54,12 +55,15 @@ def frame_at(conditions: Sequence[Model], injections: Array) -> Frame:
 
 
 def _scale(condition: Model, residual: Array, unit: float) -> float:
-    # An exponential changes on the scale of its own rate, however large the losses are.
-    rate = condition.aggregation.growth_rate
-    length, slope = min(unit, 1 / rate) if rate else unit, 0.0
+    length, change = lengths(condition.aggregation, unit), 0.0
     for step in (1e-6, 1e-3, 1.0, 1e3):  # step out of a flat stretch
-        slope = slope or float(np.mean(condition.p @ condition.slopes(residual + step * length)))
-    return slope * length if 0 < slope < np.inf else unit
+        change = change or np.mean(condition.p @ condition.slopes(residual + step * length) * length)
+    return float(change) if 0 < change < np.inf else unit
+
+
+def lengths(aggregation: Aggregation, unit: float) -> Array:
+    """Return the unit, or the loss over which Λ grows by the factor e in an institution, if less."""
+    return 1 / np.maximum(aggregation.growth_rates, 1 / unit)
 
 
 def rough_budgets(model: InjectModel) -> Array:
