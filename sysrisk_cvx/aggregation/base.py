@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, ClassVar, NamedTuple, Self
 
 import cvxpy as cp
@@ -212,6 +213,10 @@ class Combination(Aggregation):
     @property
     def growth_rate(self) -> float:
         return max(term.growth_rate for _, term in self.terms)
+
+    @property
+    def growth_rates(self) -> Array | float:
+        return reduce(np.maximum, (term.growth_rates for _, term in self.terms))
 
     def bind(self, institutions: pd.Index) -> Self:
         return self._with(terms=tuple((c, term.bind(institutions)) for c, term in self.terms))

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
+import cvxpy as cp
 import numpy as np
 from scipy.optimize import brentq
 
 from sysrisk_cvx.aggregation import Aggregation
+from sysrisk_cvx.block import rows_of
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.model import InjectModel, Model
 from sysrisk_cvx.errors import NumericalError
@@ -55,15 +58,27 @@ def frame_at(conditions: Sequence[Model], injections: Array) -> Frame:
 
 
 def _scale(condition: Model, residual: Array, unit: float) -> float:
-    length, change = lengths(condition.aggregation, unit), 0.0
+    length, change = lengths([condition.aggregation], unit), 0.0
     for step in (1e-6, 1e-3, 1.0, 1e3):  # step out of a flat stretch
-        change = change or np.mean(condition.p @ condition.slopes(residual + step * length) * length)
+        change = change or np.mean(
+            condition.p @ condition.slopes(residual + step * length) * length
+        )
     return float(change) if 0 < change < np.inf else unit
 
 
-def lengths(aggregation: Aggregation, unit: float) -> Array:
-    """Return the unit, or the loss over which Λ grows by the factor e in an institution, if less."""
-    return 1 / np.maximum(aggregation.growth_rates, 1 / unit)
+def lengths(aggregations: Sequence[Aggregation], unit: float) -> Array:
+    """Return the unit, or an institution's loss over which a Λ grows by the factor e, if less."""
+    return 1 / reduce(np.maximum, (each.growth_rates for each in aggregations), np.array(1 / unit))
+
+
+def in_own_units(z: cp.Variable, aggregations: Sequence[Aggregation], unit: float) -> cp.Expression:
+    """Return losses in the `unit`, from a variable with a finer one where Λ grows far faster.
+
+    A cone is scaled as a whole, so one steep exponent would shrink its other entries to nothing.
+    """
+    length = lengths(aggregations, unit)
+    shares = np.minimum(1, 10 * length / length.max())
+    return z if np.all(shares == 1) else cp.multiply(rows_of(shares, z.shape[0]), z)
 
 
 def rough_budgets(model: InjectModel) -> Array:

@@ -19,6 +19,7 @@ from sysrisk_cvx.engines.cones import (
     settle_dual,
     settle_primal,
 )
+from sysrisk_cvx.engines.scaling import in_own_units, lengths
 from sysrisk_cvx.errors import NumericalError, UnboundedError
 
 _BLOCK_ENTRIES = 2_000
@@ -107,14 +108,15 @@ def _block(
     aggregation: Aggregation, layout: Layout, unit: float, x: Array, budgets: Array
 ) -> _Block:
     around = x - layout.nearest_splits(x, budgets)
-    length = min(unit, 1 / aggregation.growth_rate) if aggregation.growth_rate else unit
+    length = lengths([aggregation], unit)
     values, slopes = aggregation.evaluate(around + length)
-    sizes = np.maximum(slopes.mean(axis=1) * length, 1e-3 * np.abs(values))
+    sizes = np.maximum((slopes * length).mean(axis=1), 1e-3 * np.abs(values))
     if not np.isfinite(sizes).all():
         raise NumericalError("the system loss overflows")
     sizes = np.where(sizes > 0, sizes, sizes.max() or unit)
 
-    move, z = cp.Variable(x.shape), cp.Variable(x.shape)
+    move, own = cp.Variable(x.shape), cp.Variable(x.shape)
+    z = in_own_units(own, [aggregation], unit)
     form = aggregation.form(z, unit, sizes)
     constraints = [z >= around / unit - move, move @ layout.membership == 0, *form.constraints]
     pooled, splits = layout.shares_budget, x - around
@@ -122,7 +124,7 @@ def _block(
         if (held := np.flatnonzero(pooled & np.isfinite(limit))).size:
             room = sign * (splits[:, held] - rows_of(limit[held], len(x))) / unit
             constraints.append(sign * move[:, held] >= -room)
-    return _Block(layout, around, sizes, move, [move, z], form.value, constraints)
+    return _Block(layout, around, sizes, move, [move, own], form.value, constraints)
 
 
 def _solved(objective: cp.Expression, block: _Block) -> tuple[StandardForm, Point]:

@@ -12,6 +12,7 @@ import numpy as np
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.answer import Answer
 from sysrisk_cvx.engines.model import InjectModel
+from sysrisk_cvx.engines.scaling import lengths
 from sysrisk_cvx.engines.subgradients import Term, slope_error
 
 _PROBE = 3e-3  # in units; a longer one sees less through curvature, a shorter through the tolerance
@@ -31,8 +32,7 @@ class Stationarity:
 
     def __init__(self, model: InjectModel, answer: Answer) -> None:
         self.model, self.answer = model, answer
-        rate = max(condition.aggregation.growth_rate for condition in model.conditions)
-        step = _PROBE * (min(answer.unit, 1 / rate) if rate else answer.unit)
+        step = _PROBE * lengths([c.aggregation for c in model.conditions], answer.unit)
         self.steps = np.array([step, -step])
         # A wrong density must not hide behind a risk that is far larger than the losses' spread.
         self.reach = max(answer.unit, np.abs(answer.budgets).sum() / 10)
@@ -57,18 +57,18 @@ class Stationarity:
         density, weighted = (np.sum([block[k] for block in blocks], axis=0) for k in range(2))
         errors = [
             sum(block.error for block in blocks),
-            self._of_conditions(blocks, excess, density.sum()),
+            self._of_conditions(blocks, excess, density),
             self._of_cost(density, allocation, splits),
         ]
         if splits is None or self.model.layout.deterministic:  # else ξ - ν has further causes
             errors.append(self._of_limits(weighted - density * allocation, allocation))
         return float(np.max(errors))
 
-    def _of_conditions(self, blocks: Sequence[Moments], excess: Array, slope: float) -> float:
+    def _of_conditions(self, blocks: Sequence[Moments], excess: Array, density: Array) -> float:
         """Test the subgradient inequality of Σ_k λ_k ρ_k(Λ_k) for a sure loss and a sure gain."""
         systems = (np.concatenate(parts) for parts in zip(*(b.probed for b in blocks), strict=True))
         conditions, pressures = self.model.conditions, -self.answer.prices.acceptance
-        shortfalls = self.steps * slope
+        shortfalls = np.array([np.sum(step * density) for step in self.steps])
         for side in range(2):
             for condition, pressure, here in zip(conditions, pressures, excess, strict=True):
                 rise = condition.rate(next(systems)) - condition.bound - here

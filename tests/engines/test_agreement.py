@@ -16,8 +16,9 @@ from tests.engines.compare import DUAL, PRIMAL, assert_same
 
 def by_program(case):
     """Whether each pass needs a program for the splits of a pool."""
-    unlike = case[0] in ("critical", "combination", "custom")
-    return unlike and case[2].startswith(("pool", "grouped"))
+    if case[0] == "critical":  # its two critical nodes are in different groups
+        return case[2].startswith("grouped")
+    return case[0] in ("combination", "custom") and case[2].startswith(("pool", "grouped"))
 
 
 def cases():

@@ -62,6 +62,13 @@ def in_one_entry(y):
     return y
 
 
+def swapped_in_two_rows(xi):
+    """Move density between two institutions, and back in another scenario, so all sums stay."""
+    rows = np.argsort(-xi[:, :2].min(axis=1))[:2]
+    xi[rows, :2] += 1e-3 * np.array([[1, -1], [-1, 1]]) / TABLE.to_numpy()[1][rows, None]
+    return xi
+
+
 A, C, D = np.eye(4)[[0, 2, 3]]
 TAMPERINGS = {
     "one injection": lambda m, a: with_tables(m, a, injections=in_one_entry),
@@ -74,6 +81,9 @@ TAMPERINGS = {
         m, with_tables(m, a, densities=lambda xi: xi * 1.0001)
     ),
     "densities of other scenarios": lambda m, a: with_tables(m, a, densities=lambda xi: xi[::-1]),
+    "densities that cancel": lambda m, a: covered_up(
+        m, with_tables(m, a, densities=swapped_in_two_rows)
+    ),
     "a missing density": lambda m, a: with_tables(m, a, densities=lambda xi: xi + np.nan * A),
     "budget densities": lambda m, a: with_tables(m, a, budget_densities=lambda nu: nu * 1.0001),
     "acceptance price up": lambda m, a: with_prices(a, acceptance=lambda price: price * 1.5),

@@ -22,7 +22,7 @@ def test_auto_takes_the_faster_engine():
 
 
 def test_a_distortion_on_a_long_table_is_taken_apart_even_by_programs():
-    aggregation = agg.CriticalNodes(["A"], 0.5)
+    aggregation = models.AGGREGATIONS["combination"][0]
     for rated, apart in ((risk.Expectation(), False), (risk.Distortion(np.square), True)):
         measure = sr.FirstInject(aggregation, rated <= 1, allocation.ScenarioDependent())
         assert choice._is_faster_apart(measure.bind(LONG)) == apart

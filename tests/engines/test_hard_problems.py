@@ -1,4 +1,4 @@
-"""Problems of the stress run that each need one of decomposition's safeguards."""
+"""Problems of the stress run that each need one of the engines' safeguards."""
 
 from types import SimpleNamespace
 
@@ -30,6 +30,7 @@ SEEDS = {
     "multipliers with next to no choice": 32807,
     "a risk that dwarfs the losses": 30232,
     "small institutions beside constraints that bind": 50619,
+    "a small member a hair above its floor": 71454,
 }
 
 
@@ -45,6 +46,12 @@ def test_decomposition_needs_no_retry(name):
     result = task.solve("decomposition")
     assert result.certificate.method == "decomposition"
     assert not faults(task, result)
+
+
+@pytest.mark.parametrize("seed", [70163, 70778, 71215, 71342, 20816])
+def test_the_conic_engine_solves_pools_with_rates_a_million_apart(seed):
+    task = problem(seed)
+    assert not faults(task, task.solve("conic"))
 
 
 # The ties of 593 end where a quadratic begins, a nearly flat optimum; its face is 0.4 wide.

@@ -10,7 +10,7 @@ import numpy as np
 from sysrisk_cvx.block import rows_of
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.model import InjectModel, Model
-from sysrisk_cvx.engines.scaling import Frame, frame_at
+from sysrisk_cvx.engines.scaling import Frame, frame_at, in_own_units
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,8 +102,9 @@ def _system_risks(
     conditions: Sequence[Model], frame: Frame, losses: cp.Expression | Array
 ) -> tuple[list[cp.Expression], _Parts, list[cp.Constraint]]:
     """Return each ρ(Λ(Z)) for Z ≥ losses, the named parts, and the blocks' own constraints."""
-    z = cp.Variable(losses.shape, "z")
-    parts = _Parts({"residual": frame.unit * z}, {"residual": frame.unit * z >= losses}, {"z": z})
+    own = cp.Variable(losses.shape, "z")
+    z = in_own_units(own, [model.aggregation for model in conditions], frame.unit)
+    parts = _Parts({"residual": frame.unit * z}, {"residual": frame.unit * z >= losses}, {"z": own})
     risks, inner = [], []
     for model, scale, row_scales in zip(conditions, frame.scales, frame.row_scales, strict=True):
         suffix, sizes = model.name.removeprefix("acceptance"), row_scales[model.live]

@@ -52,7 +52,6 @@ def read_answer(
     unresolved = (p > 0) & (np.maximum(mass, p[:, None] * slopes).max(axis=1) < faint)
     resolved = _per_probability(np.where(mass > noise * p.max(), mass, 0), p)
     densities = np.where(agree | unresolved[:, None], slopes, resolved)
-    sharper = unresolved
 
     shared = form.multiplier(point, named["budget"])
     shared = _per_probability(shared, model.state_weights)[model.states]
@@ -61,14 +60,14 @@ def read_answer(
         if counted.size and not exact and len(acceptance) == 1:
             rows, best, steepness = resolve(model, counted, budgets, injections, frame.unit)
             injections[rows], densities[rows] = best, -acceptance[0] * steepness
-        unresolved = unresolved[:, None] & (p[:, None] * np.abs(shared) < faint)
-        shared = np.where(unresolved, _marginal_densities(model, injections, densities), shared)
+        unseen = unresolved[:, None] & (p[:, None] * np.abs(shared) < faint)
+        shared = np.where(unseen, _marginal_densities(model, injections, densities), shared)
     tables = Rows(injections, densities, _budget_densities(model, shared, densities, noise))
     weights = np.zeros((len(acceptance), len(p)))
     for own, price, c in zip(weights, acceptance, model.conditions, strict=True):
         pull = form.multiplier(point, named[c.name.replace("acceptance", "aggregation")])
         own[model.live] = np.maximum(pull, 0) / p[model.live]
-        own[sharper] = -price * c.density(c.aggregation.value(model.x - injections))[sharper]
+        own[unresolved] = -price * c.density(c.aggregation.value(model.x - injections))[unresolved]
     return Answer(
         budgets=budgets,
         prices=prices,
