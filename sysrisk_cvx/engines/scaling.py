@@ -58,12 +58,14 @@ def frame_at(conditions: Sequence[Model], injections: Array) -> Frame:
 
 
 def _scale(condition: Model, residual: Array, unit: float) -> float:
-    length, change = lengths([condition.aggregation], unit), 0.0
-    for step in (1e-6, 1e-3, 1.0, 1e3):  # step out of a flat stretch
-        change = change or np.mean(
-            condition.p @ condition.slopes(residual + step * length) * length
-        )
-    return float(change) if 0 < change < np.inf else unit
+    """Step out of a stretch that is flat, or too flat to reach the bound within a unit."""
+    length, scale = lengths([condition.aggregation], unit), 0.0
+    slack = max(condition.bound - condition.value(residual), 0)
+    for step, enough in ((1e-6, slack), (1e-3, slack), (1.0, 0), (1e3, 0)):
+        change = float(np.mean(condition.p @ condition.slopes(residual + step * length) * length))
+        if not change < np.inf or (scale := change) > enough:
+            break
+    return scale or unit
 
 
 def lengths(aggregations: Sequence[Aggregation], unit: float) -> Array:

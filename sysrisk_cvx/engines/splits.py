@@ -28,7 +28,7 @@ _NOISE = 1e-10  # of a multiplier
 
 
 class _Block(NamedTuple):
-    """Splits Y = nearest + unit · move of some rows, and their system losses over `sizes`."""
+    """Residuals `around` - unit · move of some rows, and their system losses over `sizes`."""
 
     layout: Layout
     around: Array
@@ -51,10 +51,10 @@ def best_splits(
 
     With `nearest`, a tie goes to the split that is nearest to the losses, and to the least ξ.
     """
-    z, budgets = x - layout.nearest_splits(x, budgets), _by_row(budgets, x)
-    xi, nu = np.array(aggregation.subgradient(z)), np.zeros(budgets.shape)
+    z = x - layout.nearest_splits(x, budgets)
+    xi, nu = np.array(aggregation.subgradient(z)), np.zeros((len(x), budgets.shape[-1]))
     for rows in _blocks(np.flatnonzero(xi.any(axis=1)), x):  # with no slope, a split is the best
-        block = _block(aggregation, layout, unit, x[rows], budgets[rows])
+        block = _block(aggregation, layout, unit, x[rows], z[rows])
         form, point = _solved(cp.sum(block.system), block)
         if nearest:
             even = np.ones(block.around.size)
@@ -77,12 +77,15 @@ def best_splits(
 
 
 def nearest_below(
-    aggregation: Aggregation, layout: Layout, unit: float, x: Array, budgets: Array, most: float
+    aggregation: Aggregation, layout: Layout, unit: float, x: Array, best: Array, most: float
 ) -> Array:
-    """Return the residuals of the nearest splits whose system loss is at most `most`."""
+    """Return the residuals of the nearest splits whose system loss is at most `most`.
+
+    The `best` residuals spend the same budgets, and stay below it.
+    """
     parts = []
     for rows in _blocks(np.arange(len(x)), x):
-        block = _block(aggregation, layout, unit, x[rows], budgets)
+        block = _block(aggregation, layout, unit, x[rows], best[rows], abs(most))
         block.constraints.append(block.system <= most / block.sizes)
         form, point = _solved(cp.sum_squares(block.move - block.around / unit), block)
         z = block.around - unit * form.value_of(point, block.move)
@@ -95,25 +98,20 @@ def _blocks(rows: Indices, x: Array) -> list[Indices]:
     return [rows[start : start + step] for start in range(0, len(rows), step)]
 
 
-def _by_row(budgets: Array, x: Array) -> Array:
-    return np.broadcast_to(budgets, (len(x), budgets.shape[-1]))
-
-
 def _within_limits(layout: Layout, x: Array, z: Array) -> Array:
     pooled = layout.shares_budget
     return np.where(pooled, np.clip(z, x - layout.upper, x - layout.lower), z)
 
 
 def _block(
-    aggregation: Aggregation, layout: Layout, unit: float, x: Array, budgets: Array
+    aggregation: Aggregation, layout: Layout, unit: float, x: Array, around: Array, least: float = 0
 ) -> _Block:
-    around = x - layout.nearest_splits(x, budgets)
     length = lengths([aggregation], unit)
     values, slopes = aggregation.evaluate(around + length)
     sizes = np.maximum((slopes * length).mean(axis=1), 1e-3 * np.abs(values))
     if not np.isfinite(sizes).all():
         raise NumericalError("the system loss overflows")
-    sizes = np.where(sizes > 0, sizes, sizes.max() or unit)
+    sizes = np.maximum(np.where(sizes > 0, sizes, sizes.max() or unit), least)
 
     move, own = cp.Variable(x.shape), cp.Variable(x.shape)
     z = in_own_units(own, [aggregation], unit)

@@ -54,7 +54,8 @@ class Stationarity:
 
         `splits` are the injections of each state, if a constraint of the user's binds there.
         """
-        density, weighted = (np.sum([block[k] for block in blocks], axis=0) for k in range(2))
+        density = np.sum([block.density for block in blocks], axis=0)
+        weighted = np.sum([block.weighted for block in blocks], axis=0)
         errors = [
             sum(block.error for block in blocks),
             self._of_conditions(blocks, excess, density),

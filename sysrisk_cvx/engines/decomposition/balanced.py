@@ -8,19 +8,19 @@ import numpy as np
 from scipy.optimize.elementwise import bracket_root, find_root
 from scipy.special import wrightomega
 
-from sysrisk_cvx.aggregation.base import Balance
+from sysrisk_cvx.aggregation.base import Aggregation, Balance
+from sysrisk_cvx.allocation.layout import Layout
 from sysrisk_cvx.checks import Array, Indices
-from sysrisk_cvx.engines.decomposition.recourse import Recourse
 from sysrisk_cvx.errors import NumericalError
 
 
-def balanced_below(recourse: Recourse, x: Array, budgets: Array, most: float) -> Array:
+def balanced_below(
+    aggregation: Aggregation, layout: Layout, unit: float, x: Array, best: Array, most: float
+) -> Array:
     """Return the residuals of the nearest splits whose system loss is at most `most`.
 
     Every pool has a `balance`. In each row the nearest split is above `most`, and the best below.
     """
-    aggregation, layout = recourse.aggregation, recourse.layout
-    best = recourse.residuals(x, budgets)
     pools = [(g, line) for g in layout.groups if len(g) > 1 and (line := aggregation.balance(g))]
 
     def residuals(t: Array, rows: Indices) -> Array:
@@ -34,7 +34,7 @@ def balanced_below(recourse: Recourse, x: Array, budgets: Array, most: float) ->
         return np.log(np.minimum(aggregation.value(residuals(t, rows)) / most, 1e300))
 
     rows = np.arange(len(x))
-    start = np.full(len(x), np.log(recourse.unit**2 / most))
+    start = np.full(len(x), np.log(unit**2 / most))
     bracket = bracket_root(excess, start, args=(rows,), maxiter=12).bracket
     found = find_root(excess, bracket, args=(rows,), tolerances={"xatol": 1e-13, "fatol": 1e-14})
     if not found.success.all():

@@ -15,7 +15,7 @@ Formula = Callable[[Array, Array], tuple[Array, Array | None]]
 
 
 def split_formula(aggregation: Aggregation, layout: Layout, group: Indices) -> Formula | None:
-    """Return the formula for a pool's best split; of several, it gives the nearest to the losses."""
+    """Return the formula for a pool's best split; of several, the nearest to the losses."""
     lower, upper = layout.lower[group], layout.upper[group]
     if aggregation.symmetric(group):
         return partial(_level_residuals, lower, upper)
@@ -73,6 +73,6 @@ def _compounded_residuals(
     share = (most[rows] - par) / (most - least)[rows]
     splits = x[rows] - last[rows] - share[:, None] * (first - last)[rows]
     for part in (inner, ~inner):
-        limits, entries = (lower[part], upper[part]), np.ix_(rows, part)
-        z[entries] = _level_residuals(*limits, x[entries], splits @ part)[0]
+        entries = rows[:, None], np.flatnonzero(part)
+        z[entries] = _level_residuals(lower[part], upper[part], x[entries], splits @ part)[0]
     return z, price

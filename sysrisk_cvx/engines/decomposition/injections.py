@@ -93,10 +93,9 @@ def injections(
     best, rows = replace(best, spare=spare & (roomy | ~over)), np.flatnonzero(over & roomy)
     if not rows.size:
         return best
-    if all(map(aggregation.balance, layout.groups)):
-        z = balanced_below(recourse, model.take(rows), point, most)
-    else:
-        z = nearest_below(aggregation, layout, recourse.unit, model.take(rows), point, most)
+    below = balanced_below if all(map(aggregation.balance, layout.groups)) else nearest_below
+    x = model.take(rows)
+    z = below(aggregation, layout, recourse.unit, x, recourse.residuals(x, point), most)
     return replace(best, rows=rows, residuals=z)
 
 

@@ -9,6 +9,7 @@ from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation.layout import Layout
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.decomposition.formulas import Formula, split_formula
+from sysrisk_cvx.engines.scaling import lengths
 from sysrisk_cvx.engines.splits import best_splits
 
 
@@ -89,9 +90,10 @@ class Recourse:
         if not (self.formulas and self.aggregation.separable):
             return xi
         z, near = self._by_formula(x, amounts)[0], 1e-9 * self.unit
-        least = self.aggregation.subgradient(z - near)
-        # Just beyond `near` from a limit, a member looks free although ν is that for the limit.
-        return np.minimum(xi, np.maximum(least, self._at_prices(x, z, least, nu, near)))
+        below = self.aggregation.subgradient(z - 1e-9 * lengths([self.aggregation], self.unit))
+        least = np.maximum(below, self._at_prices(x, z, below, nu, near))
+        # Only a kink lowers ξ. Nor may it rise, for a member that just fails to look floored.
+        return np.where(least < (1 - 1e-7) * xi, least, xi)
 
     def _at_prices(self, x: Array, z: Array, slopes: Array, nu: Array, near: float) -> Array:
         """Give each free member its budget's price; at a kink, that is no one-sided slope."""
