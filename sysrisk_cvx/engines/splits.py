@@ -1,5 +1,6 @@
 """Splits that no formula gives, from small conic programs over blocks of scenarios."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -53,7 +54,8 @@ def best_splits(
     """
     z = x - layout.nearest_splits(x, budgets)
     xi, nu = np.array(aggregation.subgradient(z)), np.zeros((len(x), budgets.shape[-1]))
-    for rows in _blocks(np.flatnonzero(xi.any(axis=1)), x):  # with no slope, a split is the best
+
+    def solve(rows: Indices) -> None:
         block = _block(aggregation, layout, unit, x[rows], z[rows])
         form, point = _solved(cp.sum(block.system), block)
         if nearest:
@@ -62,15 +64,13 @@ def best_splits(
             least = Target(form.rows(block.constraints[0]).ravel(), 0.0, even)
             dual = settle_dual(form.data, point, [least], 1)
             point = settle_primal(form.data, point, [near], 1)._replace(z=dual.z)
-        residual, budget = (form.multiplier(point, c) for c in block.constraints[:2])
-        xi[rows] = (
-            np.where(residual > _NOISE * form.cost_size, residual, 0) * block.sizes[:, None] / unit
-        )
-        nu[rows] = (
-            np.where(budget > _NOISE * form.cost_size, budget, 0) * block.sizes[:, None] / unit
-        )
+        for table, constraint in zip((xi, nu), block.constraints, strict=False):
+            pull = form.multiplier(point, constraint)
+            table[rows] = pull * (pull > _NOISE * form.cost_size) * block.sizes[:, None] / unit
         best = block.around - unit * form.value_of(point, block.move)
         z[rows] = _within_limits(layout, x[rows], best)
+
+    _in_blocks(solve, np.flatnonzero(xi.any(axis=1)), x)  # with no slope, a split is the best
     alone = np.flatnonzero(layout.sizes == 1)  # their limits are the master's concern
     nu[:, alone] = xi[:, [layout.groups[g][0] for g in alone]]
     return z, xi, nu
@@ -83,19 +83,30 @@ def nearest_below(
 
     The `best` residuals spend the same budgets, and stay below it.
     """
-    parts = []
-    for rows in _blocks(np.arange(len(x)), x):
+    z = np.empty(x.shape)
+
+    def solve(rows: Indices) -> None:
         block = _block(aggregation, layout, unit, x[rows], best[rows], abs(most))
         block.constraints.append(block.system <= most / block.sizes)
         form, point = _solved(cp.sum_squares(block.move - block.around / unit), block)
-        z = block.around - unit * form.value_of(point, block.move)
-        parts.append(_within_limits(layout, x[rows], z))
-    return np.vstack(parts)
+        nearest = block.around - unit * form.value_of(point, block.move)
+        z[rows] = _within_limits(layout, x[rows], nearest)
+
+    _in_blocks(solve, np.arange(len(x)), x)
+    return z
 
 
-def _blocks(rows: Indices, x: Array) -> list[Indices]:
+def _in_blocks(solve: Callable[[Indices], None], rows: Indices, x: Array) -> None:
+    """Solve the rows block by block, and a block that fails in halves: its rows are independent."""
     step = max(1, _BLOCK_ENTRIES // x.shape[1])
-    return [rows[start : start + step] for start in range(0, len(rows), step)]
+    waiting = [rows[start : start + step] for start in range(0, len(rows), step)]
+    while waiting:
+        try:
+            solve(block := waiting.pop())
+        except NumericalError:
+            if len(block) == 1:
+                raise
+            waiting += np.array_split(block, 2)
 
 
 def _within_limits(layout: Layout, x: Array, z: Array) -> Array:
@@ -127,7 +138,7 @@ def _block(
 
 def _solved(objective: cp.Expression, block: _Block) -> tuple[StandardForm, Point]:
     form = StandardForm(cp.Problem(cp.Minimize(objective), block.constraints), block.scaled)
-    for attempt in attempts(None):
+    for attempt in attempts(None)[: None if len(block.around) == 1 else 2]:
         point = attempt.solve(form.data)
         if point.status == "unbounded":
             moves = np.abs(form.value_of(point, block.move)).max(axis=0) @ block.layout.membership
