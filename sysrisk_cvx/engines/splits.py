@@ -83,12 +83,15 @@ def nearest_below(
 
     The `best` residuals spend the same budgets, and stay below it.
     """
-    z = np.empty(x.shape)
+    z, system = np.empty(x.shape), aggregation.value(best)
 
     def solve(rows: Indices) -> None:
-        block = _block(aggregation, layout, unit, x[rows], best[rows], abs(most))
+        block = _block(aggregation, layout, unit, x[rows], best[rows], most - system[rows])
         block.constraints.append(block.system <= most / block.sizes)
-        form, point = _solved(cp.sum_squares(block.move - block.around / unit), block)
+        goal = block.around / unit
+        weights = 1 / np.maximum(np.abs(goal).max(axis=1, keepdims=True), 1) + 0 * goal
+        distance = cp.multiply(weights, cp.square(block.move) - 2 * cp.multiply(goal, block.move))
+        form, point = _solved(cp.sum(distance), block)
         nearest = block.around - unit * form.value_of(point, block.move)
         z[rows] = _within_limits(layout, x[rows], nearest)
 
@@ -115,7 +118,7 @@ def _within_limits(layout: Layout, x: Array, z: Array) -> Array:
 
 
 def _block(
-    aggregation: Aggregation, layout: Layout, unit: float, x: Array, around: Array, least: float = 0
+    aggregation: Aggregation, layout: Layout, unit: float, x: Array, around: Array, least: Array | float = 0
 ) -> _Block:
     length = lengths([aggregation], unit)
     values, slopes = aggregation.evaluate(around + length)
