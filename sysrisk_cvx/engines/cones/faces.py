@@ -154,6 +154,8 @@ def _settle(
     face: ConeData, basis: sparse.csr_array, vector: Array, targets: Sequence[Target]
 ) -> Array:
     for entries, goal, weights, hold in targets:
+        face, free = _reduced(face)
+        basis = basis[:, free]
         image = basis[entries]
         if not image.nnz:
             continue
@@ -162,6 +164,21 @@ def _settle(
         vector = vector + basis @ move
         face = narrowed(face, move, image if hold is None else image[hold])
     return vector
+
+
+def _reduced(face: ConeData) -> tuple[ConeData, Mask]:
+    """Return a face without the moves that an equation holds at 0, and which moves are left.
+
+    After a few targets there are more equations than moves, which no solver takes kindly to.
+    """
+    sizes = abs(face.A[: face.zero])
+    entries, firm = (sizes > 0).astype(float), (sizes > _ROUNDING).astype(float)
+    free = np.ones(len(face.c), dtype=bool)
+    while (held := free & (firm.T @ (entries @ free == 1) > 0)).any():
+        free &= ~held
+    matrix, limits = face.A[:, free], np.arange(face.zero, len(face.b))
+    limits = limits[(np.diff(matrix.indptr)[limits] > 0) | (limits >= face.linear)]
+    return _face(matrix[: face.zero], matrix[limits], face.b[limits], face.cones), free
 
 
 def narrowed(face: ConeData, move: Array, held: sparse.csr_array) -> ConeData:
