@@ -10,7 +10,7 @@ from sysrisk_cvx.engines.conic.faint import resolve
 from sysrisk_cvx.engines.conic.program import Program
 from sysrisk_cvx.engines.conic.ties import exact_splits, has_price
 from sysrisk_cvx.engines.model import InjectModel
-from sysrisk_cvx.engines.scaling import Frame
+from sysrisk_cvx.engines.scaling import Frame, frame_at
 
 _RESOLUTION = 1e-10  # of a multiplier, relative to the price of capital
 _FAINT = 1e-6  # likewise; a scenario whose multipliers are all smaller is not resolved
@@ -68,6 +68,7 @@ def read_answer(
         pull = form.multiplier(point, named[c.name.replace("acceptance", "aggregation")])
         own[model.live] = np.maximum(pull, 0) / p[model.live]
         own[unresolved] = -price * c.density(c.aggregation.value(model.x - injections))[unresolved]
+    found = frame_at(model.conditions, injections)  # a poor guess must not widen the tolerance
     return Answer(
         budgets=budgets,
         prices=prices,
@@ -75,8 +76,8 @@ def read_answer(
         weights=tuple(weights),
         penalty=penalty,
         doubt=doubt,
-        unit=frame.unit,
-        scales=frame.scales,
+        unit=min(frame.unit, found.unit),
+        scales=found.scales,
         method="conic",
         solver=solver,
     )

@@ -167,6 +167,7 @@ def _better_frame(
     splits = frame.origin + frame.unit * form.value_of(point, program._scaled["y"])
     injections = splits[model.states]
     excess = [c.value(model.x - injections) - c.bound for c in model.conditions]
-    if abs(np.max(excess / frame.scales)) < 1:
+    near = np.abs(splits - frame.origin).max() < 1e7 * frame.unit  # or the solver has diverged
+    if near and abs(np.max(excess / frame.scales)) < 1:
         return frame_at(model.conditions, injections)
     return frame
