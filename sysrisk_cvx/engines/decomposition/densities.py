@@ -76,24 +76,30 @@ class Densities:
         oracle, pieces, core = bundle.oracle, bundle.pieces, bundle.rows
         space, p, owners = oracle.space, oracle.model.p, core[pieces.owner]
         views, weights = master.multipliers(z, places.views), master.multipliers(z, places.pieces)
-        mass = bundle.mixture(views)
-        change = weights.copy()
-        change[bundle.first_pieces] -= mass[core]
-        self.means += (
-            views @ bundle.survey.slopes + space.totals(change[None, :], pieces.nu, owners)[0]
-        )
-        self.exposure += float(views @ bundle.survey.exposures + change @ bundle.exposures)
-
+        mass, first = bundle.mixture(views), bundle.first_pieces
+        viewed = mass[core]
         # A multiplier below the solver's resolution says little once divided by a tiny probability.
         # So it only decides between tangents that touch, and between rows that tie at an edge.
         for edge, rows in zip(bundle.edges, places.edges, strict=True):
             if rows.size:
                 shifted = master.multipliers(z, rows) - views[0] * edge.masses[:-1]
                 mass[core[edge.members]] += np.where(np.abs(shifted) > 1e-11 * views[0], shifted, 0)
+
+        # The first tangent takes the rest of its row's mass: the program sees only the others.
+        weights[first] = 0
+        change = weights.copy()
+        change[first] = mass[core] - viewed - np.bincount(pieces.owner, weights, len(core))
+        self.means += (
+            views @ bundle.survey.slopes + space.totals(change[None, :], pieces.nu, owners)[0]
+        )
+        self.exposure += float(views @ bundle.survey.exposures + change @ bundle.exposures)
+
         density = np.divide(mass, p, out=np.zeros(len(p)), where=(p > 0) & (mass > 0))
-        weights = np.where(bundle.touching, weights, 0)
-        weights[bundle.first_pieces] += 1e-300
-        weights *= density[owners] / np.bincount(pieces.owner, weights, len(core))[pieces.owner]
+        weights *= bundle.touching
+        taken = np.bincount(pieces.owner, weights, len(core))
+        whole = np.maximum(np.maximum(taken, mass[core]), 1e-300)
+        weights[first] = whole - taken
+        weights = weights / whole[pieces.owner] * density[owners]
 
         order = np.argsort(core)
         xi, nu = np.zeros((len(core), pieces.xi.shape[1])), np.zeros((len(core), space.width))
