@@ -9,7 +9,6 @@ from sysrisk_cvx import checks
 from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.cones import StandardForm, clarabel_solve, polish
 from sysrisk_cvx.engines.model import InjectModel, Model
-from sysrisk_cvx.engines.scaling import Frame
 from sysrisk_cvx.errors import InfeasibleError, NumericalError, UnboundedError
 
 _FLAT = 1e-5  # the least relative change of slopes that a solver tells from none
@@ -85,12 +84,16 @@ def require_curvature(model: InjectModel, origin: Array, unit: float) -> None:
             )
 
 
-def recedes(model: InjectModel, frame: Frame, direction: Array) -> bool:
-    """Return whether no condition gets worse as the splits move far in this direction."""
-    here, length = model.x - frame.origin, 10.0
-    there = here - length * frame.unit * direction[model.states] / np.abs(direction).max()
-    rises = np.array([c.value(there) - c.value(here) for c in model.conditions])
-    return not np.any(rises > 1e-4 * length * frame.scales)
+def recedes(
+    excess: Callable[[Array], float], origin: Array, move: Array, upper: Array, unit: float
+) -> bool:
+    """Return whether amounts stay as acceptable as at the `origin`, however far they `move`.
+
+    A little more capital, where no cap forbids it, makes up for the error of the direction.
+    """
+    direction = move / np.abs(move).max()
+    direction = np.where(np.abs(direction) > 1e-6, direction, 0) + 1e-4 * np.isinf(upper)
+    return excess(np.minimum(origin + 1e15 * unit * direction, upper)) <= max(excess(origin), 0)
 
 
 def conflict(

@@ -142,7 +142,12 @@ def _explain_failure(
     if point.status == "unbounded":
         budgets, splits = (form.value_of(point, program._scaled[name]) for name in "dy")
         moves = np.isfinite(splits).all() and budgets.any()
-        if moves and diagnosis.recedes(model, frame, splits):
+
+        def excess(trial: Array) -> float:
+            return max(c.value(model.x - trial[model.states]) - c.bound for c in model.conditions)
+
+        origin = np.broadcast_to(frame.origin, splits.shape)
+        if moves and diagnosis.recedes(excess, origin, splits, model.layout.upper, frame.unit):
             raise diagnosis.unbounded(model, budgets)
     if point.status == "infeasible":
         _refuse_conflict(model, frame)

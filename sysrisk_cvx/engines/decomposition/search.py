@@ -78,7 +78,7 @@ class Search:
         move, bounds = point - self.limits.origin, [abs(o.model.bound) for o in self.oracles]
         size = self.space.spreads.max() + self.pressures @ bounds / self.limits.prices.max()
         if np.abs(move).max() > 1e9 * size:
-            raise unbounded(self.limits, move)
+            raise unbounded(self.limits, self.oracles, move)
         if not self.space.suits(point):
             raise NumericalError("the search has outgrown its scales")
 

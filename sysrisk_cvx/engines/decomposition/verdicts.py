@@ -1,5 +1,6 @@
 """Solving the master program, and what it means when it has no solution."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from sysrisk_cvx.engines.cones.data import diagonal
 from sysrisk_cvx.engines.conic.program import limits_of
 from sysrisk_cvx.engines.conic.ties import has_price
 from sysrisk_cvx.engines.decomposition.master import Master
+from sysrisk_cvx.engines.decomposition.oracle import Oracle
 from sysrisk_cvx.engines.decomposition.space import Limits
 from sysrisk_cvx.errors import NumericalError, SysRiskError
 
@@ -45,12 +47,17 @@ def solve_master(master: Master) -> Point:
     return best
 
 
-def unbounded(limits: Limits, move: Array) -> SysRiskError:
+def unbounded(limits: Limits, oracles: Sequence[Oracle], move: Array) -> SysRiskError:
     """Explain a move that has gone on lowering the cost far beyond the size of the losses."""
-    model = limits.model
-    if limits.cost(limits.origin + move) >= limits.cost(limits.origin):
-        return NumericalError("the search ran away")
-    return diagnosis.unbounded(model, limits.budgets(move))
+    origin, space = limits.origin, limits.space
+
+    def excess(point: Array) -> float:
+        return max(o.model.rate(o.values(point)) - o.model.bound for o in oracles)
+
+    cheaper = limits.cost(origin + move) < limits.cost(origin)
+    if cheaper and diagnosis.recedes(excess, origin, move, space.upper, space.unit):
+        return diagnosis.unbounded(limits.model, limits.budgets(move))
+    return NumericalError("the search ran away")
 
 
 def _refuse_conflict(master: Master) -> None:
