@@ -188,10 +188,10 @@ class Bundle:
 
     @property
     def touching(self) -> Mask:
-        """Which tangents touch at the centre, to the resolution of the whole system."""
-        pieces = self.pieces
-        slopes = np.bincount(pieces.owner, pieces.nu.max(axis=1, initial=0), len(self.rows))
-        return pieces.gap >= -1e-8 * self.oracle.space.spreads.max() * slopes[pieces.owner]
+        """Which tangents touch at the centre."""
+        space, pieces = self.oracle.space, self.pieces
+        reach = np.bincount(pieces.owner, pieces.nu @ space.spreads[: space.width], len(self.rows))
+        return pieces.gap >= -1e-8 * reach[pieces.owner]
 
     def _append(self, pieces: Pieces) -> None:
         self.pieces = Pieces._make(map(np.concatenate, zip(self.pieces, pieces, strict=True)))

@@ -95,7 +95,8 @@ class Densities:
         self.exposure += float(views @ bundle.survey.exposures + change @ bundle.exposures)
 
         density = np.divide(mass, p, out=np.zeros(len(p)), where=(p > 0) & (mass > 0))
-        weights *= bundle.touching
+        resolved = (weights > 1e-7 * views.sum()) & (weights < 2 * mass[owners])
+        weights *= bundle.touching | resolved
         taken = np.bincount(pieces.owner, weights, len(core))
         whole = np.maximum(np.maximum(taken, mass[core]), 1e-300)
         weights[first] = whole - taken

@@ -32,6 +32,8 @@ class PlacedTail(NamedTuple):
     def near(self, steepness: Array, core: Indices, reach: float) -> Array:
         """Score the rows that a move of `reach` spreads could take across the edge."""
         typical = self.mass @ steepness / self.mass.sum() or steepness.max()
+        if (sample := steepness[steepness > 0]).size:  # one row of an exponential can dwarf all
+            typical = min(typical, 10 * np.median(sample[:: 1 + len(sample) // 512]))
         width = 2 * reach * typical + 1e-12 * abs(self.level)
         outside = (self.caps > 0) & ~self._idle(steepness, core)
         outside[core] = False
