@@ -228,7 +228,8 @@ def _add_bundle(added: _Rows, bundle: Bundle, limits: Limits) -> Places:
     held, taken = np.zeros(len(core)), 0.0
     for edge in bundle.edges:
         held[edge.members] += edge.masses[:-1]
-        taken += float(edge.masses @ edge.heights)
+        if edge.masses.any():
+            taken += float(np.sum(edge.masses * edge.heights - edge.caps * edge.heights.clip(0)))
     # Rounding must not empty an acceptance set that has no interior.
     bound = added.rows(np.array([taken - excesses[0] + 0.1 * bundle.oracle.noise * bundle.scale]))
     added.put(bound, surplus, size)
@@ -249,8 +250,9 @@ def _add_bundle(added: _Rows, bundle: Bundle, limits: Limits) -> Places:
         own = np.maximum(own[used], unit)
         added.put(bound, level, held.sum() * unit)
         added.put(bound, above, caps[used] * own)
-        added.put(added.rows(np.zeros(len(used))), above, -1.0)
-        rows = added.rows(-heights[used])
+        # `above` is the change of a row's height, so a row deep in the tail brings no large number.
+        added.put(added.rows(np.maximum(heights[used], 0) / own), above, -1.0)
+        rows = added.rows(np.maximum(-heights[used], 0))
         added.put(rows, level, -unit)
         added.put(rows, above, -own)
         edges.append(rows[: len(members)])
