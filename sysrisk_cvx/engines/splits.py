@@ -118,7 +118,12 @@ def _within_limits(layout: Layout, x: Array, z: Array) -> Array:
 
 
 def _block(
-    aggregation: Aggregation, layout: Layout, unit: float, x: Array, around: Array, least: Array | float = 0
+    aggregation: Aggregation,
+    layout: Layout,
+    unit: float,
+    x: Array,
+    around: Array,
+    least: Array | float = 0,
 ) -> _Block:
     length = lengths([aggregation], unit)
     values, slopes = aggregation.evaluate(around + length)

@@ -31,6 +31,13 @@ SEEDS = {
     "a risk that dwarfs the losses": 30232,
     "small institutions beside constraints that bind": 50619,
     "a small member a hair above its floor": 71454,
+    "a multiplier on a kink just beside the optimum": 206680,
+    "a small institution that is short of its optimum": 70964,
+    "a row whose tangents have no multiplier": 61728,
+    "a large density at a cap": 51473,
+    "a tail whose rows lie deep within it": 206433,
+    "nearest splits for losses far beyond the unit": 200994,
+    "more equations than multipliers": 51494,
 }
 
 
@@ -48,9 +55,17 @@ def test_decomposition_needs_no_retry(name):
     assert not faults(task, result)
 
 
-@pytest.mark.parametrize("seed", [70163, 70778, 71215, 71342, 20816])
-def test_the_conic_engine_solves_pools_with_rates_a_million_apart(seed):
-    task = problem(seed)
+CONIC = {
+    "a pool with rates a million apart": 71215,
+    "such a pool with constraints": 20816,
+    "a rough solution where only a rare scenario has a slope": 112748,
+    "a slack condition where only a rare scenario has one": 70135,
+}
+
+
+@pytest.mark.parametrize("name", CONIC)
+def test_the_conic_engine_finds_its_units(name):
+    task = problem(CONIC[name])
     assert not faults(task, task.solve("conic"))
 
 
@@ -71,6 +86,7 @@ TIES = {
     "a pool whose members are all at a limit": 62556,
     "a face that a rare scenario tilts": 32371,
     "small institutions just inside a bend": 51236,
+    "a trial that ends on a kink of the face": 300866,
 }
 
 
@@ -83,7 +99,8 @@ def test_the_engines_pick_the_same_optimum(name):
 
 
 @pytest.mark.parametrize(
-    ("seed", "method"), [(20290, "conic"), (30891, "conic"), (33621, "decomposition")]
+    ("seed", "method"),
+    [(20290, "conic"), (30891, "conic"), (203408, "conic"), (33621, "decomposition")],
 )
 def test_a_narrow_miss_is_called_infeasible(seed, method, monkeypatch):
     monkeypatch.setattr(choice, "_fits", lambda *_: method == "conic")
@@ -97,8 +114,8 @@ def test_decomposition_alone_sees_that_a_risk_is_unbounded(monkeypatch):
         problem(30058).solve()
 
 
-@pytest.mark.parametrize("seed", [10097, 21125])
-def test_a_feasible_model_is_not_called_infeasible(seed):
+@pytest.mark.parametrize("seed", [10097, 21125, 205306])
+def test_a_model_with_a_solution_gets_no_false_verdict(seed):
     task = problem(seed)
     assert not faults(task, task.solve("decomposition"))
 

@@ -46,7 +46,13 @@ def settle_primal(data: ConeData, point: Point, targets: Sequence[Target], sprea
 
 def settle_dual(data: ConeData, point: Point, targets: Sequence[Target], spread: float) -> Point:
     """Return the optimal z that meets the targets best, one after another."""
-    return point._replace(z=_settle(*dual_face(data, point, spread), point.z, targets))
+    (face, basis), slack = dual_face(data, point, spread), data.b - data.A @ point.x
+    z = _settle(face, basis, point.z, targets)
+    if data.cones and slack @ (z - point.z) > _USABLE:  # a cone only seemed to be at its apex
+        limits = sparse.vstack([sparse.csr_array(slack[None, :]) @ basis, face.A[face.zero :]])
+        room = np.append(_NOISE, face.b[face.zero :])
+        z = _settle(_face(face.A[: face.zero], limits, room, face.cones), basis, point.z, targets)
+    return point._replace(z=z)
 
 
 def primal_face(data: ConeData, point: Point, spread: float) -> Face:

@@ -68,7 +68,8 @@ def read_answer(
         pull = form.multiplier(point, named[c.name.replace("acceptance", "aggregation")])
         own[model.live] = np.maximum(pull, 0) / p[model.live]
         own[unresolved] = -price * c.density(c.aggregation.value(model.x - injections))[unresolved]
-    found = frame_at(model.conditions, injections)  # a poor guess must not widen the tolerance
+    # A poor guess must not widen the tolerance; but without any loss there is no other size.
+    found = frame_at(model.conditions, injections) if model.x.any() else frame
     return Answer(
         budgets=budgets,
         prices=prices,

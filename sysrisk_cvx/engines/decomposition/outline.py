@@ -123,6 +123,10 @@ def _cut(bundle: Bundle, mass: Array, trial: Array, visit: Visit) -> Cut | None:
     if excess(visit) <= noise:
         return None
     trial, visit = _near_edge(bundle, trial, visit, lambda there: excess(there) > noise)
+    # A trial often ends on a kink of a row that counts, whose slope beyond is none of the face's.
+    inner = trial + 1e-5 * (bundle.centre - trial)
+    if mass.any() and excess(there := oracle.visit(inner)) > 0.9 * excess(visit):
+        trial, visit = inner, there
     survey = oracle.survey(trial, [visit.view.mass - mass])
     normal = -survey.slopes[0] * spreads
     size = np.abs(normal).max()
