@@ -31,7 +31,9 @@ _NOISE = 1e-10  # of a multiplier
 class _Block(NamedTuple):
     """Residuals `around` - unit · move of some rows, and their system losses over `sizes`."""
 
+    aggregation: Aggregation
     layout: Layout
+    unit: float
     around: Array
     sizes: Array
     move: cp.Variable
@@ -141,7 +143,9 @@ def _block(
         if (held := np.flatnonzero(pooled & np.isfinite(limit))).size:
             room = sign * (splits[:, held] - rows_of(limit[held], len(x))) / unit
             constraints.append(sign * move[:, held] >= -room)
-    return _Block(layout, around, sizes, move, [move, own], form.value, constraints)
+    return _Block(
+        aggregation, layout, unit, around, sizes, move, [move, own], form.value, constraints
+    )
 
 
 def _solved(objective: cp.Expression, block: _Block) -> tuple[StandardForm, Point]:
@@ -149,6 +153,8 @@ def _solved(objective: cp.Expression, block: _Block) -> tuple[StandardForm, Poin
     for attempt in attempts(None)[: None if len(block.around) == 1 else 2]:
         point = attempt.solve(form.data)
         if point.status == "unbounded":
+            if not _falls_for_ever(block, form.value_of(point, block.move)):
+                continue
             moves = np.abs(form.value_of(point, block.move)).max(axis=0) @ block.layout.membership
             pools = checks.listing(block.layout.names[moves > 1e-4 * moves.max()])
             raise UnboundedError(
@@ -160,3 +166,9 @@ def _solved(objective: cp.Expression, block: _Block) -> tuple[StandardForm, Poin
         if error <= _ACCURATE:
             return form, point
     raise NumericalError("a block of scenarios has no best split, or none was found")
+
+
+def _falls_for_ever(block: _Block, direction: Array) -> bool:
+    step = block.unit * direction / np.abs(direction).max()
+    near, far = (block.aggregation.value(block.around - t * step).sum() for t in (1e9, 1e12))
+    return bool(far < near)

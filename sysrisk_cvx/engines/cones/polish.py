@@ -7,8 +7,9 @@ multiplier both vanish: then each is left at the root of the gap. A last step th
 active inequalities as equations.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +24,8 @@ APEX = 1e-6
 _DAMPING = 1e-7  # keeps a step short in directions that nothing else decides
 _WIDEST = 64  # rows of a second-order cone whose dense curvature is still affordable
 _ACCURATE = 1e-10
+#: The solver's regularisation, times a large multiplier, is an error that steps cannot remove.
+_EXACT = {"static_regularization_constant": 1e-12}
 _NEAR = 1e-7  # the largest error at which the active inequalities can be told from the others
 
 
@@ -43,9 +46,13 @@ def polish(data: ConeData, point: Point, steps: int = 8) -> tuple[Point, float]:
     tangents = _tangents(data, point)
     best, least, stalls = point, _error(data, point, tangents), 0
     for _ in range(steps):
-        if least < _ACCURATE or stalls > 1 or not np.isfinite(tangents.values).all():
+        if (
+            least < _ACCURATE
+            or stalls > 1 + (least > _NEAR)
+            or not np.isfinite(tangents.values).all()
+        ):
             break
-        point = _step(data, point, tangents, sharp=False)
+        point = _step(data, point, tangents, sharp=False, settings=_EXACT if stalls else None)
         if point.status in ("infeasible", "unbounded") or not np.isfinite(point.x).all():
             break
         tangents = _tangents(data, point)
@@ -91,12 +98,18 @@ def unblurred(data: ConeData, point: Point) -> Point:
     return point._replace(z=z) if others < 1e-12 else point
 
 
-def _step(data: ConeData, point: Point, tangents: _Tangents, sharp: bool) -> Point:
+def _step(
+    data: ConeData,
+    point: Point,
+    tangents: _Tangents,
+    sharp: bool,
+    settings: Mapping[str, Any] | None = None,
+) -> Point:
     damping = diagonal(_DAMPING / np.maximum(1, point.x**2) / np.sqrt(len(point.x)))
     if not data.cones:  # the same step, without the cost of building empty matrices
         slope, slack = data.c + data.P @ point.x, data.b - data.A @ point.x
         program = replace(data, P=data.P + damping, c=slope, b=slack)
-        step = _on_active_set(program, point.z) if sharp else clarabel_solve(program)
+        step = _on_active_set(program, point.z) if sharp else clarabel_solve(program, settings)
         return step._replace(x=point.x + step.x)
     kept, count = ~tangents.smooth, len(data.b)
     rows = sparse.vstack(
@@ -121,7 +134,7 @@ def _step(data: ConeData, point: Point, tangents: _Tangents, sharp: bool) -> Poi
     if sharp:
         step = _on_active_set(program, np.append(point.z[: data.linear], tangents.weights))
     else:
-        step = clarabel_solve(program)
+        step = clarabel_solve(program, settings)
     turn = tangents.curvature @ (data.A @ step.x)  # the normals turn as the point moves
     return Point(point.x + step.x, rows.T @ step.z + turn, step.status)
 
