@@ -9,7 +9,7 @@ from sysrisk_cvx.engines.cones import Point, StandardForm
 from sysrisk_cvx.engines.conic.faint import resolve
 from sysrisk_cvx.engines.conic.program import Program
 from sysrisk_cvx.engines.conic.ties import exact_splits, has_price
-from sysrisk_cvx.engines.model import InjectModel
+from sysrisk_cvx.engines.model import InjectModel, Model
 from sysrisk_cvx.engines.scaling import Frame, frame_at
 
 _RESOLUTION = 1e-10  # of a multiplier, relative to the price of capital
@@ -63,18 +63,20 @@ def read_answer(
         unseen = unresolved[:, None] & (p[:, None] * np.abs(shared) < faint)
         shared = np.where(unseen, _marginal_densities(model, injections, densities), shared)
     tables = Rows(injections, densities, _budget_densities(model, shared, densities, noise))
-    weights = np.zeros((len(acceptance), len(p)))
-    for own, price, c in zip(weights, acceptance, model.conditions, strict=True):
-        pull = form.multiplier(point, named[c.name.replace("acceptance", "aggregation")])
-        own[model.live] = np.maximum(pull, 0) / p[model.live]
-        own[unresolved] = -price * c.density(c.aggregation.value(model.x - injections))[unresolved]
+
+    def weights(condition: Model, price: float) -> Array:
+        own, system = np.zeros(len(p)), condition.aggregation.value(model.x - injections)
+        row = named["aggregation" + condition.name.removeprefix("acceptance")]
+        own[model.live] = np.maximum(form.multiplier(point, row), 0) / p[model.live]
+        return np.where(unresolved, -price * condition.density(system), own)
+
     # A poor guess must not widen the tolerance; but without any loss there is no other size.
     found = frame_at(model.conditions, injections) if model.x.any() else frame
     return Answer(
         budgets=budgets,
         prices=prices,
         rows=tables.part,
-        weights=tuple(weights),
+        weights=tuple(map(weights, model.conditions, acceptance)),
         penalty=penalty,
         doubt=doubt,
         unit=min(frame.unit, found.unit),
