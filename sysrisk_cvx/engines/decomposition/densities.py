@@ -31,6 +31,11 @@ class _Part:
 
     def __call__(self, x: Array, rows: slice) -> tuple[Array, Array]:
         density, amounts = self.density[rows, None], self.space.amounts(self.point, rows)
+        listed = within(self.core.rows, rows, len(x))
+        places = self.core.rows[listed] - (rows.start or 0)
+        if not self.recourse.vectorised:  # at a kink, a program's choice depends on its other rows
+            density = density.copy()
+            density[places] = 0
         if density.all():
             _, xi, nu = self.recourse.respond(x, amounts)
             xi, nu = (density * xi,) * 2 if xi is nu else (density * xi, density * nu)
@@ -39,8 +44,6 @@ class _Part:
             if (used := np.flatnonzero(density)).size:
                 own = self.recourse.respond(x[used], amounts[used] if amounts.ndim > 1 else amounts)
                 xi[used], nu[used] = density[used] * own.xi, density[used] * own.nu
-        listed = within(self.core.rows, rows, len(x))
-        places = self.core.rows[listed] - (rows.start or 0)
         xi[places], nu[places] = self.core.xi[listed], self.core.nu[listed]
         return xi, nu
 
