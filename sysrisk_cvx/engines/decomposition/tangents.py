@@ -57,4 +57,6 @@ def tangents(
         nu = np.where(smooth[:, None], np.maximum(2 * halfway.nu - nu, 0), nu)
         least[smooth] = np.maximum(least[smooth] ** 2, 10 * oracle.resolution(0))
     least[~np.isfinite(there)] = np.inf
+    if not oracle.recourse.vectorised:  # a program's error would keep a tangent out of a tie
+        gap[gap > -oracle.noise * (nu @ space.spreads[: space.width])] = 0
     return Pieces(owners, np.minimum(gap, 0), xi, nu, offsets), least
