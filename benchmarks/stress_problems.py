@@ -157,7 +157,8 @@ def _condition(rng, label, name, rated, x, p, sizes, witness, margin):
 
     def value(residual):
         system = aggregation.formula(residual)
-        return risk.formula(system) if np.isfinite(system).all() else np.inf
+        # A stress test ignores the other scenarios, whether or not their system loss overflows.
+        return risk.formula(system) if rated == "stress" or np.isfinite(system).all() else np.inf
 
     # A bound that is exactly the least value of a flat Λ would hang on the last digit.
     reached = value(x - witness)

@@ -20,7 +20,7 @@ INTERNAL = {
     "Law": {"centred_mgf"},
     "Measure": {"bind"},
     "On": {"conditions"},
-    "RiskMeasure": {"tails"},
+    "RiskMeasure": {"tails", "watched"},
 }
 LISTS = {"Parameters", "Other Parameters", "Attributes", "Returns", "Raises", "Warns"}
 

@@ -106,7 +106,8 @@ class Model(Table):
     def rate(self, system: Array) -> float:
         """Return ρ of one system loss a scenario; infinity if one that counts has overflowed."""
         system = system[self.live]
-        return self.risk.value(system, self.p[self.live]) if np.isfinite(system).all() else np.inf
+        finite = np.isfinite(system[self.risk.watched]).all()
+        return self.risk.value(system, self.p[self.live]) if finite else np.inf
 
     def density(self, system: Array) -> Array:
         """Return the density of ρ at one system loss a scenario."""

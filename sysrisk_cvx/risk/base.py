@@ -10,7 +10,7 @@ import pandas as pd
 
 from sysrisk_cvx import checks
 from sysrisk_cvx.block import Block, Form
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.scenarios import as_scenarios
 
@@ -63,6 +63,11 @@ class RiskMeasure(Block, ABC):
         Decomposition needs far fewer passes for a ρ with kinks if it knows this form.
         """
         return []
+
+    @property
+    def watched(self) -> slice | Indices:
+        """The scenarios on which ρ depends; in the others, the system loss may overflow."""
+        return slice(None)
 
     @property
     def law_invariant(self) -> bool:

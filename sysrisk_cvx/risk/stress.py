@@ -10,7 +10,7 @@ import pandas as pd
 
 from sysrisk_cvx import checks, labels
 from sysrisk_cvx.block import Form
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.risk.base import RiskMeasure, Tail, tie_tolerance
 from sysrisk_cvx.scenarios import checked_probabilities
@@ -71,6 +71,10 @@ class StressTest(RiskMeasure):
         chosen = index.isin(distinct[labels.positions(self.scenarios, distinct, "scenarios")])
         _require_possible(chosen, index, probabilities, "The stress test")
         return self._with(_rows=np.flatnonzero(chosen[probabilities > 0]))
+
+    @property
+    def watched(self) -> Indices:
+        return self._rows
 
     def value(self, losses: Array, p: Array) -> float:
         return float(losses[self._rows].max())

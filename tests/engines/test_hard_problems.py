@@ -38,6 +38,7 @@ SEEDS = {
     "a tail whose rows lie deep within it": 206433,
     "nearest splits for losses far beyond the unit": 200994,
     "more equations than multipliers": 51494,
+    "an overflow in a scenario that a stress test ignores": 305699,
 }
 
 
@@ -60,11 +61,13 @@ CONIC = {
     "such a pool with constraints": 20816,
     "a rough solution where only a rare scenario has a slope": 112748,
     "a slack condition where only a rare scenario has one": 70135,
+    "a faint scenario at a kink": 116902,
+    "large multipliers, which the solver's regularisation blurs": 302054,
 }
 
 
 @pytest.mark.parametrize("name", CONIC)
-def test_the_conic_engine_finds_its_units(name):
+def test_the_conic_engine_needs_no_other(name):
     task = problem(CONIC[name])
     assert not faults(task, task.solve("conic"))
 

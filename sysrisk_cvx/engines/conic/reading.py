@@ -50,12 +50,15 @@ def read_answer(
     agree = np.abs(mass - p[:, None] * slopes) <= noise * np.sqrt(p.max())
     faint = _FAINT * min(1, 100 * p.max()) * form.cost_size / frame.unit
     unresolved = (p > 0) & (np.maximum(mass, p[:, None] * slopes).max(axis=1) < faint)
+    apart = layout.states is None and layout.constraints is None  # each scenario stands for itself
+    if not (apart and len(acceptance) == 1):  # no program of its own will settle a row at a kink
+        unresolved &= np.abs(mass - p[:, None] * slopes).max(axis=1) < 0.03 * faint
     resolved = _per_probability(np.where(mass > noise * p.max(), mass, 0), p)
     densities = np.where(agree | unresolved[:, None], slopes, resolved)
 
     shared = form.multiplier(point, named["budget"])
     shared = _per_probability(shared, model.state_weights)[model.states]
-    if layout.states is None and layout.constraints is None:  # each scenario stands for itself
+    if apart:
         counted = np.flatnonzero(unresolved & densities.any(axis=1))
         if counted.size and not exact and len(acceptance) == 1:
             rows, best, steepness = resolve(model, counted, budgets, injections, frame.unit)
