@@ -50,7 +50,8 @@ def allocation_range(measure: Measure, scenarios: ScenariosLike) -> pd.DataFrame
         elif _has_only_limits(model):
             moves = cuts.optimal_moves(model, result, unit, advance)
         else:
-            ends, exact = faces.optimal_ends(model, advance)
+            with np.errstate(all="ignore"):  # as in a solve, trial points may overflow
+                ends, exact = faces.optimal_ends(model, advance)
             moves = ends - centre.to_numpy()
             moves *= moves * [[-1], [1]] > TOLERANCE * unit
     return pd.DataFrame(
