@@ -14,6 +14,7 @@ from sysrisk_cvx.engines.answer import Answer
 from sysrisk_cvx.engines.model import InjectModel
 from sysrisk_cvx.engines.scaling import lengths
 from sysrisk_cvx.engines.subgradients import Term, slope_error
+from sysrisk_cvx.engines.transfers import charge, transfer_gain
 
 _PROBE = 3e-3  # in units; a longer one sees less through curvature, a shorter through the tolerance
 
@@ -63,6 +64,8 @@ class Stationarity:
         ]
         if splits is None or self.model.layout.deterministic:  # else ξ - ν has further causes
             errors.append(self._of_limits(weighted - density * allocation, allocation))
+        else:
+            errors.append(transfer_gain(self.model, self.answer, splits, self.reach))
         return float(np.max(errors))
 
     def _of_conditions(self, blocks: Sequence[Moments], excess: Array, density: Array) -> float:
@@ -98,17 +101,14 @@ class Stationarity:
 
     def _constraint_slopes(self, splits: Array) -> tuple[Array, Array]:
         """Return the slopes of the priced constraints below and above each sure injection."""
-        prices, count = self.answer.prices.constraints, splits.shape[1]
         step = 1e-4 * max(self.answer.unit, 1e-3 * np.abs(splits).max())
 
-        def charge(move: Array | float) -> float:
-            own = self.model.layout.user_constraints(cp.Constant(splits + move), len(self.model.p))
-            if len(own) > len(prices) or any(constraint.variables() for constraint in own):
-                return np.nan  # the prices do not tell all
-            return -sum(np.sum(price * own[k].expr.value) for k, price in prices.items())
+        def charged(move: Array | float) -> float:
+            total = charge(self.model, self.answer, cp.Constant(splits + move))
+            return np.nan if total is None else float(total.value)
 
-        here, moves = charge(0.0), step * np.eye(count)
-        less, more = (np.array([charge(move) for move in side]) for side in (-moves, moves))
+        here, moves = charged(0.0), step * np.eye(splits.shape[1])
+        less, more = (np.array([charged(move) for move in side]) for side in (-moves, moves))
         less, more = (here - less) / step, (more - here) / step
         less, more = less - 1e-9 * np.abs(less), more + 1e-9 * np.abs(more)  # prices can be huge
         return np.where(np.isnan(less), -np.inf, less), np.where(np.isnan(more), np.inf, more)

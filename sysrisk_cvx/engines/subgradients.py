@@ -14,7 +14,7 @@ from sysrisk_cvx.checks import Array
 
 _NEAR = 1e-8  # of the reach: a kink that is nearer counts as met
 _SAME = 1e-9  # the relative difference of slopes that is not worth a probe
-_STEPS = (1.0, 3e-2, 1e-3)  # of the reach; a long one sees most, unless Λ bends on the way
+STEPS = (1.0, 3e-2, 1e-3)  # of the reach; a long one sees most, unless Λ bends on the way
 
 
 class Term(NamedTuple):
@@ -40,7 +40,7 @@ def slope_error(terms: Sequence[Term], z: Array, xi: Array, p: Array, reach: flo
     if not direction.any():
         return 0.0
     here, worst = [aggregation.value(z) for aggregation, _ in terms], np.zeros(len(z))
-    for step in _STEPS:
+    for step in STEPS:
         move = step * reach * direction
         breach = (xi * move) @ ones
         for (aggregation, weights), start in zip(terms, here, strict=True):

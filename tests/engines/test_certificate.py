@@ -141,6 +141,19 @@ def test_a_constraint_that_binds_hides_no_wrong_price_or_density(engine, limit):
         assert not audit(model, covered_up(model, forged)).certificate.passed
 
 
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_constraint_on_states_hides_no_price_in_the_wrong_state(engine):
+    def limit(y):
+        return [y[0, 0] <= -1, y[1, 0] <= -1]
+
+    allowed = sr.allocation.StateContingent(np.arange(TABLE.shape[0]) % 3, constraints=limit)
+    measure = sr.FirstInject(sr.aggregation.Quadratic(1), sr.risk.Expectation() <= 1, allowed)
+    model = measure.bind(TABLE)
+    answer = ENGINES[engine](model)[0]
+    forged = with_prices(answer, constraints=lambda own: {0: own[0] + 1e-4, 1: own[1] - 1e-4})
+    assert not audit(model, forged).certificate.passed
+
+
 @pytest.mark.parametrize("method", ENGINES)
 def test_a_failed_certificate_is_never_returned(method, monkeypatch):
     for module in (conic_solve, decomposition_solve):
