@@ -90,14 +90,15 @@ class Stationarity:
         np.maximum.at(least, layout.group_of, worth - more)
         np.minimum.at(most, layout.group_of, worth - less)
         reach = max(self.reach, np.abs(allocation).sum() / 10)
-        return reach * np.max([0, *(least - most), *-prices.lower, *prices.upper])
+        errors = (least - most)[layout.group_of], -prices.lower, prices.upper
+        return reach * np.maximum(errors, 0).sum()
 
     def _of_limits(self, centred: Array, allocation: Array) -> float:
         """Test that only tight floors and caps have a price."""
         layout, prices, slack = self.model.layout, self.answer.prices, centred
         for price, limit in ((prices.lower, layout.lower), (prices.upper, layout.upper)):
             slack = slack + price * np.where(price != 0, limit - allocation, 0)
-        return np.abs(slack).max()
+        return np.abs(slack).sum()
 
     def _constraint_slopes(self, splits: Array) -> tuple[Array, Array]:
         """Return the slopes of the priced constraints below and above each sure injection."""

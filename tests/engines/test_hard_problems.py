@@ -39,6 +39,7 @@ SEEDS = {
     "nearest splits for losses far beyond the unit": 200994,
     "more equations than multipliers": 51494,
     "an overflow in a scenario that a stress test ignores": 305699,
+    "small errors of all institutions that add up": 80554,
 }
 
 
@@ -63,6 +64,7 @@ CONIC = {
     "a slack condition where only a rare scenario has one": 70135,
     "a faint scenario at a kink": 116902,
     "large multipliers, which the solver's regularisation blurs": 302054,
+    "a rare scenario that would widen the tolerance": 80563,
 }
 
 

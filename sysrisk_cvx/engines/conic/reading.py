@@ -1,5 +1,7 @@
 """From the solver's point to injections, densities and prices in the user's units."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 
@@ -73,8 +75,7 @@ def read_answer(
         own[model.live] = np.maximum(form.multiplier(point, row), 0) / p[model.live]
         return np.where(unresolved, -price * condition.density(system), own)
 
-    # A poor guess must not widen the tolerance; but without any loss there is no other size.
-    found = frame_at(model.conditions, injections) if model.x.any() else frame
+    found = _frame_of_answer(model, injections, frame)
     return Answer(
         budgets=budgets,
         prices=prices,
@@ -82,11 +83,20 @@ def read_answer(
         weights=tuple(map(weights, model.conditions, acceptance)),
         penalty=penalty,
         doubt=doubt,
-        unit=min(frame.unit, found.unit),
+        unit=found.unit,
         scales=found.scales,
         method="conic",
         solver=solver,
     )
+
+
+def _frame_of_answer(model: InjectModel, injections: Array, guess: Frame) -> Frame:
+    """Return the sizes for the certificate, which no poor guess or rare scenario may widen."""
+    if not model.x[model.live].any():  # there is no other size
+        return guess
+    found = frame_at(model.conditions, injections)
+    gross = max(model.p @ np.abs(table).sum(axis=1) for table in (model.x, model.x - injections))
+    return replace(found, unit=min(guess.unit, found.unit, float(gross)))
 
 
 def read_prices(
