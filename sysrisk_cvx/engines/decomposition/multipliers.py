@@ -16,16 +16,15 @@ from sysrisk_cvx.engines.decomposition.faces import has_one_multiplier
 from sysrisk_cvx.engines.decomposition.master import Master
 from sysrisk_cvx.engines.decomposition.search import NARROW, Search
 from sysrisk_cvx.engines.decomposition.solution import Solution
+from sysrisk_cvx.engines.decomposition.tied_views import add_tied_views
 from sysrisk_cvx.engines.model import InjectModel
 
 _PATIENCE = 24  # random probes without a new tangent, after which all are taken to be known
-_MOST_VIEWS = 64
-_MOST_REVISITED = 200_000  # entries of a table that is worth dozens of passes for tied views
 
 
 def settle_multipliers(model: InjectModel, search: Search, solution: Solution) -> Solution:
     """Return the solution whose multipliers the tie rule picks."""
-    grown = [_add_tied_views(bundle) | _add_all_tangents(bundle) for bundle in search.bundles]
+    grown = [add_tied_views(bundle) | _add_all_tangents(bundle) for bundle in search.bundles]
     if not any(grown) and has_one_multiplier(search, solution):
         for bundle in search.bundles:
             bundle.lessen()
@@ -61,28 +60,6 @@ def _add_all_tangents(bundle: Bundle) -> bool:
     while idle < _PATIENCE and len(bundle.pieces.owner) < 64 * len(bundle.rows):
         idle = 0 if finds(rng.normal(size=space.size)) else idle + 1
     return True
-
-
-def _add_tied_views(bundle: Bundle) -> bool:
-    """Add the views that ρ takes for slightly different amounts; return whether there are any."""
-    oracle, rng, idle = bundle.oracle, np.random.default_rng(0), 0
-    model, space, count = oracle.model, oracle.space, len(bundle.views)
-    if model.risk.linear or bundle.edges or not model.risk.piecewise_linear:
-        return False
-    if np.prod(model.scenarios.shape) > _MOST_REVISITED:
-        return False
-    while (
-        idle < (4 if len(bundle.views) == count else _PATIENCE) and len(bundle.views) < _MOST_VIEWS
-    ):
-        probe = space.clip(
-            bundle.centre + 0.01 * NARROW * space.spreads * rng.normal(size=space.size)
-        )
-        idle = 0 if bundle.add_view(oracle.visit(probe).view) else idle + 1
-    if len(bundle.views) > count:
-        bundle.explore(
-            [bundle.centre - NARROW * space.spreads * (bundle.centre > space.lower)], 10**9
-        )
-    return len(bundle.views) > count
 
 
 def _images(model: InjectModel, master: Master, rows: Indices) -> list[sparse.csr_array]:
