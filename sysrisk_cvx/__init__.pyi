@@ -9,9 +9,7 @@ from . import loss as loss
 from . import networks as networks
 from . import risk as risk
 from .block import Form as Form
-from .engines.certificate import Certificate as Certificate
 from .engines.conic import Program as Program
-from .engines.result import Result as Result
 from .errors import InfeasibleError as InfeasibleError
 from .errors import InputError as InputError
 from .errors import NumericalError as NumericalError
@@ -28,6 +26,8 @@ from .reports import plot as plot
 from .reports import save_result as save_result
 from .reports import save_table as save_table
 from .reports import write_report as write_report
+from .results.certificate import Certificate as Certificate
+from .results.result import Result as Result
 from .scenarios import Scenarios as Scenarios
 from .studies.problem import Problem as Problem
 from .studies.problem import load_problem as load_problem

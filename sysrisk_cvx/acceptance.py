@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks, labels
+from sysrisk_cvx._util import checks, labels
 from sysrisk_cvx.aggregation import Aggregation, Sum
 from sysrisk_cvx.block import Block
 from sysrisk_cvx.errors import InputError

@@ -12,9 +12,9 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.block import Block
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.errors import InputError
 
 __all__ = ["Exponential", "Linear", "LossFunction", "Quadratic"]

@@ -12,22 +12,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import acceptance, checks, labels
+from sysrisk_cvx import acceptance
+from sysrisk_cvx._util import checks, labels
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.acceptance import Condition, EachInstitution, On
 from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation import AllocationSet, Deterministic
 from sysrisk_cvx.block import Block
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines import choice, conic, direct
 from sysrisk_cvx.engines.answer import Rows
-from sysrisk_cvx.engines.certificate import Certificate
 from sysrisk_cvx.engines.cones import attempts
 from sysrisk_cvx.engines.conic import Program
 from sysrisk_cvx.engines.model import InjectModel, Model
-from sysrisk_cvx.engines.result import Result
 from sysrisk_cvx.engines.scaling import rough_frame
 from sysrisk_cvx.errors import InputError, SysRiskWarning
 from sysrisk_cvx.partitioned import as_table
+from sysrisk_cvx.results.certificate import Certificate
+from sysrisk_cvx.results.result import Result
 from sysrisk_cvx.risk import RiskMeasure
 from sysrisk_cvx.scenarios import Scenarios, ScenariosLike
 

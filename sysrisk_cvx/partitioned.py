@@ -10,8 +10,8 @@ from typing import Any, NoReturn, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks, files, labels
-from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx._util import checks, files, labels
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.scenarios import (
     Scenarios,

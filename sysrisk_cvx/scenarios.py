@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sysrisk_cvx import checks, labels
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util import checks, labels
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.errors import InputError
 
 #: What people call a column of probabilities, in lower case and without punctuation.

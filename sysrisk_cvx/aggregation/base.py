@@ -9,9 +9,9 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks, labels
+from sysrisk_cvx._util import checks, labels
+from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.block import Block, Form
-from sysrisk_cvx.checks import Array, Indices, Mask
 from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
 
 

@@ -8,10 +8,10 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.aggregation.base import Aggregation
 from sysrisk_cvx.block import Form
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.errors import InputError
 
 _BATCH = 256  # rows; cvxpy builds the whole Jacobian

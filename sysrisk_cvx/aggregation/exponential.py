@@ -7,10 +7,10 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks, labels
+from sysrisk_cvx._util import checks, labels
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.aggregation.base import Aggregation, Balance, Compounding, columns_of, row_sums
 from sysrisk_cvx.block import Form, rows_of
-from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.errors import InputError
 
 

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import cvxpy as cp
 import numpy as np
 
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.aggregation.base import Aggregation, Hinges
 from sysrisk_cvx.block import Form, rows_of
-from sysrisk_cvx.checks import Array, Indices
 
 
 class _SeparableLinear(Aggregation):

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.aggregation.base import Aggregation, columns_of, row_sums
 from sysrisk_cvx.block import Form
-from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.loss import LossFunction, half_square, require_loss
 

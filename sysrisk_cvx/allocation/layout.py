@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.allocation.split import water_fill
 from sysrisk_cvx.block import rows_of
-from sysrisk_cvx.checks import Array, Indices, Mask
 from sysrisk_cvx.errors import InputError
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks, labels
+from sysrisk_cvx._util import checks, labels
+from sysrisk_cvx._util.checks import Indices
 from sysrisk_cvx.allocation.layout import Layout
 from sysrisk_cvx.block import Block
-from sysrisk_cvx.checks import Indices
 from sysrisk_cvx.errors import InfeasibleError, InputError
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util.checks import Array
 
 
 def water_fill(

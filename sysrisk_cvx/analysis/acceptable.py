@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.alignment import table_like
 from sysrisk_cvx.analysis import inputs
 from sysrisk_cvx.analysis.conditions import (
@@ -17,12 +18,12 @@ from sysrisk_cvx.analysis.conditions import (
     value_at,
     warn_once,
 )
-from sysrisk_cvx.checks import Array
-from sysrisk_cvx.engines.certificate import TOLERANCE, constraint_violation
+from sysrisk_cvx.engines.certificate import constraint_violation
 from sysrisk_cvx.engines.model import InjectModel
-from sysrisk_cvx.engines.result import Result
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.measures import Measure
+from sysrisk_cvx.results.certificate import TOLERANCE
+from sysrisk_cvx.results.result import Result
 from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
 
 

@@ -10,14 +10,14 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks, labels
+from sysrisk_cvx._util import checks, labels
+from sysrisk_cvx._util.checks import Array, Indices
+from sysrisk_cvx._util.progress import progress
 from sysrisk_cvx.analysis import inputs
 from sysrisk_cvx.analysis.conditions import caveat_at, excess_at, least_amount, warn_once
-from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.engines.model import InjectModel
 from sysrisk_cvx.errors import InfeasibleError, InputError, NumericalError, UnboundedError
 from sysrisk_cvx.measures import FirstInject, Measure
-from sysrisk_cvx.progress import progress
 from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
 
 _PENALTIES = (8.0, 512.0)  # for a unit by which a budget misses its amount; a steeper one blurs

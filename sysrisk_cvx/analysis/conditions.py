@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from scipy.optimize import brentq
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.passes import over_rows
 from sysrisk_cvx.engines.model import InjectModel, Model
-from sysrisk_cvx.engines.passes import over_rows
 from sysrisk_cvx.errors import SysRiskWarning
 
 _FAR = 1e12  # steps from the start; an amount beyond counts as infinite

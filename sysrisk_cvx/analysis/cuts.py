@@ -7,12 +7,12 @@ serves tables of any length.
 import numpy as np
 from scipy.optimize import nnls
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.passes import over_rows
+from sysrisk_cvx._util.progress import Advance
 from sysrisk_cvx.engines.model import InjectModel, Model
-from sysrisk_cvx.engines.passes import over_rows
-from sysrisk_cvx.engines.result import Result
 from sysrisk_cvx.errors import NumericalError
-from sysrisk_cvx.progress import Advance
+from sysrisk_cvx.results.result import Result
 
 #: The accuracy of an end, relative to the size of the losses. A shorter move counts as none.
 RESOLUTION = 1e-5

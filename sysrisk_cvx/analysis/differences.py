@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util.checks import Array
 
 #: The relative agreement of two estimates at which a derivative has settled.
 SETTLED = 1e-5

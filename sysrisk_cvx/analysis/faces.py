@@ -8,12 +8,12 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from sysrisk_cvx import checks
-from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array, Indices
+from sysrisk_cvx._util.progress import Advance
 from sysrisk_cvx.engines import cones, conic
 from sysrisk_cvx.engines.model import InjectModel
 from sysrisk_cvx.errors import NumericalError, UnboundedError
-from sysrisk_cvx.progress import Advance
 
 _NOISE = 1e-7  # of the size of the losses; a smaller move is the solver's
 _MOST_ROUNDS = 40

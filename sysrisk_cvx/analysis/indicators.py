@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from sysrisk_cvx import checks
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.risk.base import tie_tolerance
 from sysrisk_cvx.risk.tail import ExpectedShortfall, quantile

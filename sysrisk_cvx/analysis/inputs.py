@@ -4,12 +4,12 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from sysrisk_cvx import checks
-from sysrisk_cvx.checks import Array
-from sysrisk_cvx.engines.result import Result
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.measures import Measure
 from sysrisk_cvx.quasiconvex.measure import refuse_family
+from sysrisk_cvx.results.result import Result
 from sysrisk_cvx.risk import Acceptance, RiskMeasure
 from sysrisk_cvx.scenarios import ScenariosLike
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.progress import progress
 from sysrisk_cvx.alignment import table_like
 from sysrisk_cvx.analysis import inputs
 from sysrisk_cvx.analysis.differences import SETTLED, Slope, central, differ
 from sysrisk_cvx.analysis.shocks import ShockPath, Sides
 from sysrisk_cvx.errors import InputError, NumericalError
 from sysrisk_cvx.measures import Measure
-from sysrisk_cvx.progress import progress
 from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
 
 #: From this many distinct scenarios on, a table is taken as a sample of a distribution.

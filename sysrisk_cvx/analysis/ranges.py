@@ -5,13 +5,13 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.progress import Advance, progress
 from sysrisk_cvx.analysis import cuts, faces, inputs
-from sysrisk_cvx.checks import Array
-from sysrisk_cvx.engines.certificate import TOLERANCE
 from sysrisk_cvx.engines.model import InjectModel, Model
-from sysrisk_cvx.engines.result import Result
 from sysrisk_cvx.measures import FirstAggregate, Measure
-from sysrisk_cvx.progress import Advance, progress
+from sysrisk_cvx.results.certificate import TOLERANCE
+from sysrisk_cvx.results.result import Result
 from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
 
 _NUDGE = 1e-10  # of the losses: enough to break a tie, too little to move a smooth density

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.progress import progress
 from sysrisk_cvx.allocation import AllocationSet, Deterministic, ScenarioDependent
 from sysrisk_cvx.analysis import inputs
-from sysrisk_cvx.engines.result import Result
 from sysrisk_cvx.errors import InfeasibleError, InputError, UnboundedError
 from sysrisk_cvx.measures import FirstInject, Measure
-from sysrisk_cvx.progress import progress
+from sysrisk_cvx.results.result import Result
 from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
 
 

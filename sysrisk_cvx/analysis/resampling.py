@@ -8,14 +8,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.progress import progress
 from sysrisk_cvx.alignment import with_losses
 from sysrisk_cvx.analysis import inputs
-from sysrisk_cvx.checks import Array
-from sysrisk_cvx.engines.result import Result
 from sysrisk_cvx.errors import InfeasibleError, InputError, SysRiskWarning
 from sysrisk_cvx.measures import Measure
-from sysrisk_cvx.progress import progress
+from sysrisk_cvx.results.result import Result
 from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
 
 _FEW = 10  # scenarios that carry the risk; with fewer, intervals are far too narrow

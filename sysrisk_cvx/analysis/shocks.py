@@ -5,15 +5,15 @@ from functools import cache
 
 import numpy as np
 
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.progress import Advance
 from sysrisk_cvx.alignment import with_losses
 from sysrisk_cvx.analysis import inputs
 from sysrisk_cvx.analysis.conditions import conditions_of
 from sysrisk_cvx.analysis.differences import Slope, differ, one_sided
-from sysrisk_cvx.checks import Array
-from sysrisk_cvx.engines.result import Result
 from sysrisk_cvx.errors import InfeasibleError, NumericalError
 from sysrisk_cvx.measures import Measure
-from sysrisk_cvx.progress import Advance
+from sysrisk_cvx.results.result import Result
 from sysrisk_cvx.scenarios import Scenarios
 
 #: The derivatives from the left and from the right.

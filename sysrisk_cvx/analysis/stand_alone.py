@@ -7,7 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks, labels
+from sysrisk_cvx._util import checks, labels
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.labels import PerInstitution
+from sysrisk_cvx._util.progress import progress
 from sysrisk_cvx.analysis import inputs
 from sysrisk_cvx.analysis.conditions import (
     caveat_at,
@@ -16,11 +19,8 @@ from sysrisk_cvx.analysis.conditions import (
     value_at,
     warn_once,
 )
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.model import InjectModel, Model
-from sysrisk_cvx.labels import PerInstitution
 from sysrisk_cvx.measures import Measure
-from sysrisk_cvx.progress import progress
 from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.attribution import dual, euler, values
 from sysrisk_cvx.attribution.estimate import Estimate, completed
 from sysrisk_cvx.attribution.games import Floor, Game
@@ -14,7 +15,6 @@ from sysrisk_cvx.attribution.options import Options
 from sysrisk_cvx.attribution.participation import LinearGame
 from sysrisk_cvx.attribution.result import Attribution
 from sysrisk_cvx.attribution.system import System
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.errors import InputError
 
 

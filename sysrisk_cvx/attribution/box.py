@@ -4,10 +4,10 @@ from collections import deque
 
 import numpy as np
 
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.attribution import descent
 from sysrisk_cvx.attribution.games import Derived, Game
 from sysrisk_cvx.attribution.planes import Planes, failure
-from sysrisk_cvx.checks import Array
 
 
 class _Box(Derived):

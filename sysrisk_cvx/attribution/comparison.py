@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import labels
+from sysrisk_cvx._util import labels
+from sysrisk_cvx._util.checks import Array, Mask
 from sysrisk_cvx.attribution import apply, dual, shapley
 from sysrisk_cvx.attribution.games import members_of
 from sysrisk_cvx.attribution.options import NON_NEGATIVE, RULES, Options, check_rule
 from sysrisk_cvx.attribution.result import Attribution, Frozen
 from sysrisk_cvx.attribution.system import System
-from sysrisk_cvx.checks import Array, Mask
 from sysrisk_cvx.errors import InputError, SysRiskError
 from sysrisk_cvx.measures import Measure
 from sysrisk_cvx.risk import RiskMeasure

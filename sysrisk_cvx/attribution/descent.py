@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import Bounds, minimize, nnls
 
-from sysrisk_cvx.checks import Array, Mask
+from sysrisk_cvx._util.checks import Array, Mask
 
 Oracle = Callable[[Array], tuple[float, Array]]
 

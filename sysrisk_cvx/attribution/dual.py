@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks, labels
+from sysrisk_cvx._util import checks, labels
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.attribution import participation
 from sysrisk_cvx.attribution.estimate import Estimate
 from sysrisk_cvx.attribution.games import Game
 from sysrisk_cvx.attribution.quadrature import aumann_shapley
 from sysrisk_cvx.attribution.system import System
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.errors import InfeasibleError, InputError
 
 

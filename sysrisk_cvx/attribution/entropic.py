@@ -6,11 +6,11 @@ Here S_g is the loss of a group, c_g its price, and 1 / θ_g the sum of its memb
 
 import numpy as np
 
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.passes import over_rows
 from sysrisk_cvx.attribution.games import Game
 from sysrisk_cvx.attribution.participation import moving, scaled
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.model import InjectModel
-from sysrisk_cvx.engines.passes import over_rows
 
 _AGREEMENT = 1e-6
 

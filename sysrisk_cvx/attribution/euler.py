@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.attribution.estimate import Estimate, completed
 from sysrisk_cvx.attribution.system import System
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.risk.base import tie_tolerance
 

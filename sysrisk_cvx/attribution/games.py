@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from sysrisk_cvx import checks
-from sysrisk_cvx.checks import Array, Mask
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array, Mask
+from sysrisk_cvx._util.progress import progress
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.progress import progress
 
 #: The most players whose coalitions are ever enumerated.
 MOST_ENUMERATED = 25

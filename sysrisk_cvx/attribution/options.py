@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
 from sysrisk_cvx.errors import InputError
 
 #: The rules, and the methods that make their components non-negative.

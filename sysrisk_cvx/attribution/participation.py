@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array, Mask
+from sysrisk_cvx._util.passes import over_rows
 from sysrisk_cvx.alignment import with_losses
 from sysrisk_cvx.attribution.games import Game
-from sysrisk_cvx.checks import Array, Mask
 from sysrisk_cvx.engines.model import InjectModel, Model
-from sysrisk_cvx.engines.passes import over_rows
-from sysrisk_cvx.engines.result import Result
 from sysrisk_cvx.errors import InfeasibleError, InputError, NumericalError, UnboundedError
 from sysrisk_cvx.measures import Measure
+from sysrisk_cvx.results.result import Result
 from sysrisk_cvx.scenarios import Scenarios
 
 _BATCH_ENTRIES = 250_000

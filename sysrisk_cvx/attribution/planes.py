@@ -3,7 +3,7 @@
 import highspy
 import numpy as np
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.errors import NumericalError
 
 _OPTIONS: dict[str, bool | float | str] = {

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.progress import progress
 from sysrisk_cvx.attribution.estimate import Estimate, completed, yardstick
 from sysrisk_cvx.attribution.games import Game
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.errors import NumericalError
-from sysrisk_cvx.progress import progress
 
 TOLERANCE = 1e-6
 _EFFORT = 10.0  # nominal seconds, after which the default tolerance is given up

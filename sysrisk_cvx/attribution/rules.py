@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks, labels
+from sysrisk_cvx._util import checks, labels
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.attribution import apply, dual, values
 from sysrisk_cvx.attribution.games import Floor, FunctionGame, members_of
 from sysrisk_cvx.attribution.options import NON_NEGATIVE, Options, check_rule
 from sysrisk_cvx.attribution.result import Attribution, Rorac
 from sysrisk_cvx.attribution.system import System, players_of
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.measures import Measure
 from sysrisk_cvx.risk import RiskMeasure

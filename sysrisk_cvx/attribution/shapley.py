@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from sysrisk_cvx._util.checks import Array, Indices
+from sysrisk_cvx._util.progress import progress
 from sysrisk_cvx.attribution.estimate import Estimate, completed, yardstick
 from sysrisk_cvx.attribution.games import MOST_ENUMERATED, Game, halves
-from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.errors import NumericalError
-from sysrisk_cvx.progress import progress
 
 TOLERANCE = 1e-3
 _REPLICATES = 32

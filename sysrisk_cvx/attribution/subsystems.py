@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks, labels
+from sysrisk_cvx._util import checks, labels
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.alignment import table_like
 from sysrisk_cvx.attribution import dual
 from sysrisk_cvx.attribution.estimate import Estimate
@@ -15,7 +16,6 @@ from sysrisk_cvx.attribution.options import Options
 from sysrisk_cvx.attribution.participation import LinearGame
 from sysrisk_cvx.attribution.quadrature import aumann_shapley
 from sysrisk_cvx.attribution.system import System
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.measures import Measure
 from sysrisk_cvx.risk import RiskMeasure

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array, Mask
 from sysrisk_cvx.aggregation import Sum
 from sysrisk_cvx.allocation import Grouped
 from sysrisk_cvx.attribution import participation
 from sysrisk_cvx.attribution.entropic import EntropicGame, aversions
 from sysrisk_cvx.attribution.games import Game
 from sysrisk_cvx.attribution.participation import AggregateGame, InjectGame, LinearGame
-from sysrisk_cvx.checks import Array, Mask
 from sysrisk_cvx.engines.model import InjectModel
-from sysrisk_cvx.engines.result import Result
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.measures import FirstAggregate, Measure
 from sysrisk_cvx.quasiconvex.measure import refuse_family
+from sysrisk_cvx.results.result import Result
 from sysrisk_cvx.risk import Acceptance, RiskMeasure
 from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.attribution import shapley
 from sysrisk_cvx.attribution.box import ConvexBox, LocalBox
 from sysrisk_cvx.attribution.estimate import Estimate
 from sysrisk_cvx.attribution.games import Floor, Game, least_over_supersets
 from sysrisk_cvx.attribution.options import Options
 from sysrisk_cvx.attribution.quadrature import aumann_shapley
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.errors import InputError
 
 

@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from sysrisk_cvx import checks, files
+from sysrisk_cvx._util import checks, files
 from sysrisk_cvx.cli import arguments, display, failures, findings, records
 from sysrisk_cvx.cli.findings import Finding
 from sysrisk_cvx.errors import InputError, SysRiskError

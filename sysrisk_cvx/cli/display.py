@@ -9,8 +9,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from sysrisk_cvx.engines.result import summary
-from sysrisk_cvx.text import figures, printable
+from sysrisk_cvx._util.text import figures, printable
+from sysrisk_cvx.results.result import summary
 
 if TYPE_CHECKING:
     import pandas as pd

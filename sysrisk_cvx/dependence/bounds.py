@@ -9,14 +9,14 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks
-from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array, Indices
+from sysrisk_cvx._util.progress import progress
 from sysrisk_cvx.dependence import formulas
 from sysrisk_cvx.dependence.grids import Arrangement, Grid
 from sysrisk_cvx.dependence.margins import Atoms, Margin, as_margins
 from sysrisk_cvx.distributions import inputs
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.progress import progress
 from sysrisk_cvx.scenarios import Scenarios
 
 Method = Literal["auto", "closed-form", "rearrangement", "adaptive", "block"]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import optimize
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.dependence.margins import JUMP_ROUNDING, Margin
 from sysrisk_cvx.risk import ExpectedShortfall
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.dependence.margins import Margin
 from sysrisk_cvx.dependence.rearrangement import gaps, grain, level_out, ranks
 from sysrisk_cvx.risk import ExpectedShortfall

@@ -11,7 +11,7 @@ from numpy.polynomial.legendre import leggauss
 from numpy.typing import ArrayLike
 from scipy import integrate, stats
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.distributions import inputs
 from sysrisk_cvx.errors import InputError, NumericalError
 from sysrisk_cvx.scenarios import Scenarios, as_scenarios

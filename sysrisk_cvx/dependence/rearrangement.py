@@ -5,8 +5,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks
-from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.distributions import inputs
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios

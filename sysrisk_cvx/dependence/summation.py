@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks, labels
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util import checks, labels
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.labels import PerInstitution
 from sysrisk_cvx.distributions import inputs
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.labels import PerInstitution
 
 
 @dataclass(frozen=True, eq=False, repr=False)

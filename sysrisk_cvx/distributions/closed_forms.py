@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.labels import PerInstitution
 from sysrisk_cvx.distributions import inputs
 from sysrisk_cvx.distributions.normal import excess
 from sysrisk_cvx.distributions.solution import Solution, shared_fields
 from sysrisk_cvx.errors import InfeasibleError, InputError
-from sysrisk_cvx.labels import PerInstitution
 
 
 @dataclass(frozen=True, eq=False, repr=False)

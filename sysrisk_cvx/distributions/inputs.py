@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from sysrisk_cvx import checks, labels
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util import checks, labels
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.errors import InputError
 
 #: The rounding that a matrix may show, on the scale of correlations.

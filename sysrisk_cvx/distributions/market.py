@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
-from sysrisk_cvx import checks, labels
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util import checks, labels
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.labels import PerInstitution
 from sysrisk_cvx.distributions import inputs
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.labels import PerInstitution
 from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
 
 _GAP = "Fill the gap, drop the row, or leave the column out of exposures."

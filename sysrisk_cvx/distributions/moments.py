@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.distributions.laws import Complex, Law
 from sysrisk_cvx.errors import InputError, NumericalError
 from sysrisk_cvx.scenarios import Scenarios

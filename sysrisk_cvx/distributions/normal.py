@@ -5,7 +5,7 @@ from numpy.polynomial.legendre import leggauss
 from numpy.typing import ArrayLike
 from scipy import special
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util.checks import Array
 
 _NODES, _WEIGHTS = leggauss(10)
 _STEPS = 2.0 ** np.arange(-20, 5)

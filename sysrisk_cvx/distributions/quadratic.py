@@ -8,8 +8,8 @@ import numpy as np
 from numpy.polynomial import chebyshev as cheb
 from scipy import optimize
 
-from sysrisk_cvx import checks
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.distributions.laws import Law
 from sysrisk_cvx.distributions.moments import FourierMoments, Moments, SampleMoments
 from sysrisk_cvx.distributions.solution import Solution, shared_fields

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from sysrisk_cvx import checks
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.labels import PerInstitution
+from sysrisk_cvx._util.progress import progress
 from sysrisk_cvx.distributions import inputs
 from sysrisk_cvx.distributions.inputs import Seed
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.labels import PerInstitution
-from sysrisk_cvx.progress import progress
 from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
 
 Sampling = Literal["random", "sobol"]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util.checks import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sysrisk_cvx import checks
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.labels import PerInstitution
 from sysrisk_cvx.distributions import inputs
 from sysrisk_cvx.distributions.closed_forms import excess_level, shortfall_bound
 from sysrisk_cvx.distributions.normal import Truncated
 from sysrisk_cvx.distributions.solution import Solution, shared_fields
 from sysrisk_cvx.errors import InputError, NumericalError
-from sysrisk_cvx.labels import PerInstitution
 
 _STATES = pd.Index(["crisis", "calm"], name="state")
 _MOST_STEPS = 200

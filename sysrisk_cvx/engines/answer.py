@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.engines.model import InjectModel
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from sysrisk_cvx._util.machine import available_memory
 from sysrisk_cvx.engines import conic, decomposition, diagnosis
 from sysrisk_cvx.engines.answer import Answer
 from sysrisk_cvx.engines.certificate import Audit
 from sysrisk_cvx.engines.model import InjectModel, Model, Table
-from sysrisk_cvx.engines.passes import available_memory
 from sysrisk_cvx.errors import InputError, NumericalError
 
 #: The memory of a conic solve, for each entry of the table and each condition.

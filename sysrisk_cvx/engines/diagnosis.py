@@ -5,8 +5,8 @@ from collections.abc import Callable
 import cvxpy as cp
 import numpy as np
 
-from sysrisk_cvx import checks
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.engines.cones import StandardForm, clarabel_solve, polish
 from sysrisk_cvx.engines.model import InjectModel, Model
 from sysrisk_cvx.errors import InfeasibleError, NumericalError, UnboundedError

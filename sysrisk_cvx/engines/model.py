@@ -9,10 +9,11 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
+from sysrisk_cvx._util.checks import Array, Indices, Mask
+from sysrisk_cvx._util.machine import available_memory
+from sysrisk_cvx._util.passes import over_rows, row_blocks
 from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation.layout import Layout
-from sysrisk_cvx.checks import Array, Indices, Mask
-from sysrisk_cvx.engines.passes import available_memory, over_rows, row_blocks
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.partitioned import PartitionedScenarios
 from sysrisk_cvx.risk import RiskMeasure

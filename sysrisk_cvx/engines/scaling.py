@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 from scipy.optimize import brentq
 
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.block import rows_of
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.model import InjectModel, Model
 from sysrisk_cvx.errors import NumericalError
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation.layout import Layout
 from sysrisk_cvx.block import rows_of
-from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.engines.cones import (
     Point,
     StandardForm,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.engines.answer import Answer
 from sysrisk_cvx.engines.model import InjectModel
 from sysrisk_cvx.engines.scaling import lengths

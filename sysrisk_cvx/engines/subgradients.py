@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.aggregation import Aggregation
-from sysrisk_cvx.checks import Array
 
 _NEAR = 1e-8  # of the reach: a kink that is nearer counts as met
 _SAME = 1e-9  # the relative difference of slopes that is not worth a probe

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.aggregation.network.base import Network
 from sysrisk_cvx.alignment import table_like
-from sysrisk_cvx.checks import Array
-from sysrisk_cvx.engines.result import Result
 from sysrisk_cvx.errors import InputError, SysRiskWarning
 from sysrisk_cvx.measures import FirstInject, Measure
+from sysrisk_cvx.results.result import Result
 from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
 
 #: A shortfall below this part of a scenario's largest loss or injection is no default. An optimal

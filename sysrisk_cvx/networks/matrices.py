@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from sysrisk_cvx import checks, labels
+from sysrisk_cvx._util import checks, labels
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.aggregation.network import matrices
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.errors import InputError
 
 _ROUNDING = 1e-14  # of the sum of all debts

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from sysrisk_cvx import checks, labels
+from sysrisk_cvx._util import checks, labels
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.progress import progress
 from sysrisk_cvx.block import Block
-from sysrisk_cvx.checks import Array
-from sysrisk_cvx.engines.result import Result
 from sysrisk_cvx.errors import InfeasibleError, InputError, NumericalError, UnboundedError
 from sysrisk_cvx.measures import FirstInject, Measure, without_caveats
-from sysrisk_cvx.progress import progress
 from sysrisk_cvx.quasiconvex.response import response
 from sysrisk_cvx.quasiconvex.schedule import checked_schedule, scheduled
 from sysrisk_cvx.quasiconvex.search import Search, Trial
+from sysrisk_cvx.results.result import Result
 from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sysrisk_cvx.engines.certificate import TOLERANCE
 from sysrisk_cvx.errors import NumericalError
 from sysrisk_cvx.quasiconvex.search import PRECISION, Search
+from sysrisk_cvx.results.certificate import TOLERANCE
 
 _SETTLED, _DOUBTFUL = 1e-6, 1e-4  # relative errors of a slope: the aim, and the most to return
 _NOISE = 1e-9  # of a trial's size; a smaller rise may be the solver's

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks, labels
+from sysrisk_cvx._util import checks, labels
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.block import Block
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.errors import InputError
 
 Path = tuple[Any, ...]

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from sysrisk_cvx.engines.certificate import TOLERANCE
 from sysrisk_cvx.errors import InfeasibleError, InputError, UnboundedError
+from sysrisk_cvx.results.certificate import TOLERANCE
 
 #: The width of the final bracket, relative to the root.
 PRECISION = 1e-10

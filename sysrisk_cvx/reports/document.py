@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks
-from sysrisk_cvx.checks import Array
-from sysrisk_cvx.engines.certificate import Certificate
-from sysrisk_cvx.engines.result import Result, refuse
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.text import printable
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.reports.label_codec import decode_index, encode_index
-from sysrisk_cvx.text import printable
+from sysrisk_cvx.results.certificate import Certificate
+from sysrisk_cvx.results.result import Result, refuse
 
 FORMAT, VERSION = "sysrisk-result", 1
 TABLES = ("probabilities", "densities", "injections", "budget_densities")

@@ -8,12 +8,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from sysrisk_cvx import checks, files
-from sysrisk_cvx.engines.result import Result
+from sysrisk_cvx._util import checks, files
+from sysrisk_cvx._util.files import MissingExtraError, PathLike
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.files import MissingExtraError, PathLike
 from sysrisk_cvx.reports import document, page, saving, sheets
 from sysrisk_cvx.reports.page import Section
+from sysrisk_cvx.results.result import Result
 
 REPORT = "report.html"
 #: The most cells that one table may have in each form.

@@ -13,15 +13,15 @@ import jinja2
 import numpy as np
 from markupsafe import Markup, escape
 
-from sysrisk_cvx import checks
-from sysrisk_cvx.engines.certificate import TOLERANCE
-from sysrisk_cvx.engines.provenance import versions
-from sysrisk_cvx.engines.result import Result, binding_prices, summary
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.files import MissingExtraError
+from sysrisk_cvx._util.text import figures, printable
 from sysrisk_cvx.errors import InputError, SysRiskError
-from sysrisk_cvx.files import MissingExtraError
 from sysrisk_cvx.reports import document, plot, sheets, wording
 from sysrisk_cvx.reports.plot import canvas
-from sysrisk_cvx.text import figures, printable
+from sysrisk_cvx.results.certificate import TOLERANCE
+from sysrisk_cvx.results.provenance import versions
+from sysrisk_cvx.results.result import Result, binding_prices, summary
 
 _MOST_ROWS = 200
 #: The widths, in characters, of a table that fits the page in ordinary and in small type.

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from sysrisk_cvx import files
-from sysrisk_cvx.checks import Array
-from sysrisk_cvx.engines.provenance import digest
-from sysrisk_cvx.engines.result import Result
+from sysrisk_cvx._util import files
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.files import PathLike
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.files import PathLike
 from sysrisk_cvx.reports import document, sheets
+from sysrisk_cvx.results.provenance import digest
+from sysrisk_cvx.results.result import Result
 from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
 from sysrisk_cvx.studies.tables import sources, text
 

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks, files
-from sysrisk_cvx.engines.result import Result
+from sysrisk_cvx._util import checks, files
+from sysrisk_cvx._util.files import PathLike
+from sysrisk_cvx._util.text import printable
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.files import PathLike
 from sysrisk_cvx.reports import document, wording
-from sysrisk_cvx.text import printable
+from sysrisk_cvx.results.result import Result
 
 _FORMULA = re.compile(r"(?![+-]\d*\.?\d+$)\s*[=+\-@＝＋－＠]")
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_CHARACTERS = 1_048_575, 16_384, 32_767

@@ -6,13 +6,13 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from sysrisk_cvx._util.text import printable
 from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation import AllocationSet
 from sysrisk_cvx.block import Block
-from sysrisk_cvx.engines.provenance import describe
 from sysrisk_cvx.loss import LossFunction
+from sysrisk_cvx.results.provenance import describe
 from sysrisk_cvx.risk import RiskMeasure
-from sysrisk_cvx.text import printable
 
 _ROLES: dict[type, str] = {
     Aggregation: "Aggregation",

@@ -7,9 +7,9 @@ from typing import Any, Self
 import cvxpy as cp
 import numpy as np
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.block import Form
-from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.risk.base import RiskMeasure, tie_tolerance
 from sysrisk_cvx.risk.tail import mixture_form

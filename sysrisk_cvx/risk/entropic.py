@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 from scipy.optimize import brentq
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.block import Form
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.risk.base import RiskMeasure
 from sysrisk_cvx.risk.stress import WorstCase
 

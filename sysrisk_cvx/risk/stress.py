@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks, labels
+from sysrisk_cvx._util import checks, labels
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.block import Form
-from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.risk.base import RiskMeasure, Tail, tie_tolerance
 from sysrisk_cvx.scenarios import checked_probabilities

@@ -6,9 +6,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from sysrisk_cvx import checks, labels
+from sysrisk_cvx._util import checks, labels
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.block import Form, rows_of
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.risk.base import RiskMeasure, Tail, tie_tolerance
 

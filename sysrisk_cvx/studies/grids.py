@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.partitioned import as_table
 from sysrisk_cvx.scenarios import Scenarios

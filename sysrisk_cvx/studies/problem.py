@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.scenarios import Scenarios, ScenariosLike
 from sysrisk_cvx.studies import document

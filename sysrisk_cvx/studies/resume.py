@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from sysrisk_cvx import __version__, files
+from sysrisk_cvx import __version__
+from sysrisk_cvx._util import files
 from sysrisk_cvx.scenarios import Scenarios
 
 FORMAT = 1

@@ -10,8 +10,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.scenarios import PROBABILITY, Scenarios
 from sysrisk_cvx.studies.tables import cells, columns, reshape, sources

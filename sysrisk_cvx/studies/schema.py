@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import pydantic
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
 from sysrisk_cvx.errors import InputError
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.partitioned import PartitionedScenarios
 from sysrisk_cvx.scenarios import as_scenarios

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.progress import progress
 from sysrisk_cvx.errors import InputError, SysRiskError
-from sysrisk_cvx.progress import progress
 from sysrisk_cvx.studies import grids, outcomes
 from sysrisk_cvx.studies.resume import Row, SavedPoints
 

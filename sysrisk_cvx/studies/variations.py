@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.studies import grids
 from sysrisk_cvx.studies.build import Builder

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import sysrisk_cvx as sr
-from sysrisk_cvx.labels import align
+from sysrisk_cvx._util.labels import align
 
 FRAME = pd.DataFrame({"A": [1.0, -2, 3], "B": [0.0, 5, 1]}, index=["boom", "calm", "bust"])
 

@@ -7,8 +7,9 @@ import pytest
 
 import sysrisk_cvx as sr
 from sysrisk_cvx import aggregation as agg
-from sysrisk_cvx import allocation, progress, risk
-from sysrisk_cvx.engines import choice, passes
+from sysrisk_cvx import allocation, risk
+from sysrisk_cvx._util import machine, passes, progress
+from sysrisk_cvx.engines import choice
 from sysrisk_cvx.engines.decomposition import converge
 from tests import models
 
@@ -90,6 +91,6 @@ def test_the_answer_does_not_depend_on_the_cores(monkeypatch):
     monkeypatch.setattr(passes, "BLOCK_ENTRIES", 200)
     results = []
     for cores in (1, 3):
-        monkeypatch.setattr(passes, "_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(machine, "cores", lambda cores=cores: cores)
         results.append(MEASURE.solve(LONG).allocation)
     assert np.array_equal(*results)

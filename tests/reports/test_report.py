@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import sysrisk_cvx as sr
-from sysrisk_cvx.engines.provenance import describe
 from sysrisk_cvx.reports import Section, folder, load_result, plot, wording, write_report
+from sysrisk_cvx.results.provenance import describe
 from tests import models
 
 

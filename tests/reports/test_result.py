@@ -11,8 +11,8 @@ import pytest
 from rich.cells import cell_len
 
 import sysrisk_cvx as sr
-from sysrisk_cvx.engines import result as module
-from sysrisk_cvx.engines.provenance import describe, digest
+from sysrisk_cvx.results import result as module
+from sysrisk_cvx.results.provenance import describe, digest
 
 LOSSES = pd.DataFrame({"A": [1000.0, 0.0], "B": [3000.0, -1.0]})
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from sysrisk_cvx._util.checks import Array, Mask
 from sysrisk_cvx.aggregation.network.cascade import Cascade
 from sysrisk_cvx.aggregation.network.simplex import Rescue, cheapest
-from sysrisk_cvx.checks import Array, Mask
 
 _ROUNDS = 3  # of raising a lower bound; this affects the speed only
 

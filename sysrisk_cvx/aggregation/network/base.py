@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.aggregation.base import Aggregation
-from sysrisk_cvx.checks import Array, Indices
 
 _BLOCK_ENTRIES = 60_000  # of a table that is cleared at once
 _MOST_SHOWN = 8  # institutions whose debts a repr spells out

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
-from sysrisk_cvx.checks import Array, Indices, Mask
+from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.errors import InputError
 
 #: A share below this is rounding.

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.aggregation.base import row_sums
 from sysrisk_cvx.aggregation.network import matrices
 from sysrisk_cvx.aggregation.network.bailouts import rescue
 from sysrisk_cvx.aggregation.network.base import Flows, Network
 from sysrisk_cvx.aggregation.network.cascade import NO_SHARE, Cascade
 from sysrisk_cvx.block import Form, rows_of
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.errors import InputError
 
 _MARGIN = 1e-9  # of the unit: keeps a solver's rounding on the finite side of Λ

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.aggregation.network import matrices
 from sysrisk_cvx.aggregation.network.base import Flows, Network
 from sysrisk_cvx.aggregation.network.cascade import Cascade
 from sysrisk_cvx.block import Form, rows_of
-from sysrisk_cvx.checks import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)

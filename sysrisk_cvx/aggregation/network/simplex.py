@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from sysrisk_cvx.checks import Array, Indices, Mask
+from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.errors import NumericalError
 
 _BATCH_ENTRIES = 300_000  # of the tableaus that pivot together

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sysrisk_cvx.checks import Array, Indices, Mask
+from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.engines.cones.data import Cone, ConeData, Point, diagonal, selector
 from sysrisk_cvx.engines.cones.polish import APEX, polish
 from sysrisk_cvx.engines.cones.solvers import attempts

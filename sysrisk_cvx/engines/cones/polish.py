@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from sysrisk_cvx.checks import Array, Mask
+from sysrisk_cvx._util.checks import Array, Mask
 from sysrisk_cvx.engines.cones.data import ConeData, Point, diagonal, selector
 from sysrisk_cvx.engines.cones.solvers import clarabel_solve
 

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
 from sysrisk_cvx.engines.cones.data import Cone, ConeData, Point
 from sysrisk_cvx.errors import InputError
 

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.engines.cones.data import Cone, ConeData, Point, diagonal
 
 

@@ -4,7 +4,7 @@ Given the budgets, a scenario that counts at all has the split with the least sy
 program of their own, such scenarios can all have the same weight.
 """
 
-from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.engines.model import InjectModel
 from sysrisk_cvx.engines.splits import best_splits
 from sysrisk_cvx.errors import NumericalError

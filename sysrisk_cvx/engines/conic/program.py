@@ -7,8 +7,8 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.block import rows_of
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.model import InjectModel, Model
 from sysrisk_cvx.engines.scaling import Frame, frame_at, in_own_units
 

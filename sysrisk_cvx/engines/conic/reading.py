@@ -5,7 +5,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.engines.answer import Answer, Prices, Rows
 from sysrisk_cvx.engines.cones import Point, StandardForm
 from sysrisk_cvx.engines.conic.faint import resolve

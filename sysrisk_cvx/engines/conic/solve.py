@@ -7,10 +7,10 @@ from typing import NamedTuple, TypeVar
 import cvxpy as cp
 import numpy as np
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.engines import diagnosis
 from sysrisk_cvx.engines.answer import Answer
-from sysrisk_cvx.engines.certificate import TOLERANCE, Audit, Certificate, audit, require_passed
+from sysrisk_cvx.engines.certificate import Audit, audit, require_passed
 from sysrisk_cvx.engines.cones import (
     Attempt,
     Point,
@@ -26,6 +26,7 @@ from sysrisk_cvx.engines.conic.reading import read_answer
 from sysrisk_cvx.engines.model import InjectModel, Model
 from sysrisk_cvx.engines.scaling import Frame, frame_at, rough_frame
 from sysrisk_cvx.errors import NumericalError
+from sysrisk_cvx.results.certificate import TOLERANCE, Certificate
 
 T = TypeVar("T")
 

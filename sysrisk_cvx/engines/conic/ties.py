@@ -3,8 +3,8 @@
 import cvxpy as cp
 import numpy as np
 
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.allocation.split import water_fill
-from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.engines.cones import StandardForm, Target
 from sysrisk_cvx.engines.conic.program import Program, limits_of
 from sysrisk_cvx.engines.model import InjectModel

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.engines.decomposition.oracle import Visit
 from sysrisk_cvx.engines.decomposition.search import STATIONARY, Search
 

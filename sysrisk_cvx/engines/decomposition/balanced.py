@@ -8,9 +8,9 @@ import numpy as np
 from scipy.optimize.elementwise import bracket_root, find_root
 from scipy.special import wrightomega
 
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.aggregation.base import Aggregation, Balance
 from sysrisk_cvx.allocation.layout import Layout
-from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.errors import NumericalError
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sysrisk_cvx.checks import Array, Indices, Mask
+from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.engines.decomposition.edges import Edge, PlacedTail, placed_tails
 from sysrisk_cvx.engines.decomposition.oracle import Oracle, Survey, View, Visit
 from sysrisk_cvx.engines.decomposition.tangents import Pieces, tangents

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.engines.decomposition.oracle import Oracle
 from sysrisk_cvx.engines.decomposition.space import sample_rows
 from sysrisk_cvx.errors import NumericalError

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import qr
 
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.allocation.split import water_fill
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.decomposition.injections import injections
 from sysrisk_cvx.engines.decomposition.nearest import Projection, Quadratic
 from sysrisk_cvx.engines.decomposition.outline import Outline

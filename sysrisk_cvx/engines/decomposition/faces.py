@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import qr
 
-from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.engines.cones import ConeData, Point, dual_face, primal_face
 from sysrisk_cvx.engines.cones.data import selector
 from sysrisk_cvx.engines.decomposition.master import embedded

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
+from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation.layout import Layout
 from sysrisk_cvx.allocation.split import fill_by_slope, water_fill
-from sysrisk_cvx.checks import Array, Indices, Mask
 
 #: From a group's losses and its budget to the residual losses, and the price if it is known.
 Formula = Callable[[Array, Array], tuple[Array, Array | None]]

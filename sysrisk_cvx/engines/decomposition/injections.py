@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from sysrisk_cvx.checks import Array, Indices, Mask
+from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.engines.decomposition.balanced import balanced_below
 from sysrisk_cvx.engines.decomposition.bundle import Bundle
 from sysrisk_cvx.engines.decomposition.recourse import Recourse

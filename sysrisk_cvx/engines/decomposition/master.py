@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sysrisk_cvx.checks import Array, Indices, Mask
+from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.engines.cones import ConeData, Point
 from sysrisk_cvx.engines.cones.data import diagonal, selector
 from sysrisk_cvx.engines.conic.reading import snapped

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from sysrisk_cvx.checks import Array, Indices, Mask
+from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.engines.cones import ConeData, Point, Target, settle_dual
 from sysrisk_cvx.engines.cones.data import diagonal, selector
 from sysrisk_cvx.engines.conic.program import limits_of

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from sysrisk_cvx.checks import Array, Mask
+from sysrisk_cvx._util.checks import Array, Mask
 from sysrisk_cvx.engines.cones import ConeData, best_move, narrowed
 from sysrisk_cvx.engines.cones.data import selector
 from sysrisk_cvx.engines.conic.ties import LIGHT

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sysrisk_cvx.checks import Array, Mask
+from sysrisk_cvx._util.checks import Array, Mask
 from sysrisk_cvx.engines.decomposition.bundle import Bundle
 from sysrisk_cvx.engines.decomposition.curvature import curvature
 from sysrisk_cvx.engines.decomposition.faces import optimal_moves

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import brentq
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.engines.answer import Answer, Prices, Rows
 from sysrisk_cvx.engines.cones import Point
 from sysrisk_cvx.engines.conic.reading import probability_densities, read_prices

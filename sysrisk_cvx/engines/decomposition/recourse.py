@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation.layout import Layout
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.decomposition.formulas import Formula, split_formula
 from sysrisk_cvx.engines.scaling import lengths
 from sysrisk_cvx.engines.splits import best_splits

@@ -8,7 +8,8 @@ from typing import Self
 
 import numpy as np
 
-from sysrisk_cvx.checks import Array, Mask
+from sysrisk_cvx._util.checks import Array, Mask
+from sysrisk_cvx._util.progress import Advance
 from sysrisk_cvx.engines.cones import polish, unblurred
 from sysrisk_cvx.engines.decomposition.bundle import Bundle
 from sysrisk_cvx.engines.decomposition.curvature import Turns, curvature
@@ -18,7 +19,6 @@ from sysrisk_cvx.engines.decomposition.solution import Solution
 from sysrisk_cvx.engines.decomposition.space import Limits
 from sysrisk_cvx.engines.decomposition.verdicts import solve_master, unbounded
 from sysrisk_cvx.errors import NumericalError
-from sysrisk_cvx.progress import Advance
 
 #: The radius, in spreads, within which a kink is taken to be at the centre.
 NARROW = 1e-7

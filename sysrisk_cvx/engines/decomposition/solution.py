@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sysrisk_cvx.checks import Array, Indices, Mask
+from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.engines.cones import Point
 from sysrisk_cvx.engines.cones.data import diagonal, selector
 from sysrisk_cvx.engines.decomposition.master import Master

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.progress import Advance, progress
 from sysrisk_cvx.engines import diagnosis
 from sysrisk_cvx.engines.answer import Answer, Rows
 from sysrisk_cvx.engines.certificate import Audit, audit, require_passed
@@ -21,7 +22,6 @@ from sysrisk_cvx.engines.decomposition.space import Coordinates, Limits, sample_
 from sysrisk_cvx.engines.decomposition.ties import settle_amounts
 from sysrisk_cvx.engines.model import InjectModel
 from sysrisk_cvx.errors import NumericalError, SysRiskError
-from sysrisk_cvx.progress import Advance, progress
 from sysrisk_cvx.scenarios import Scenarios
 
 _MOST_COORDINATES = 600

@@ -7,8 +7,8 @@ from typing import Self
 import cvxpy as cp
 import numpy as np
 
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.block import rows_of
-from sysrisk_cvx.checks import Array, Indices
 from sysrisk_cvx.engines.certificate import price_level
 from sysrisk_cvx.engines.cones import StandardForm
 from sysrisk_cvx.engines.conic.program import limit_constraints

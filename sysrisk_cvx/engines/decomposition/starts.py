@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import brentq
 
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.aggregation.base import Hinges
 from sysrisk_cvx.allocation.split import water_fill
-from sysrisk_cvx.checks import Array
 from sysrisk_cvx.engines.decomposition.oracle import Oracle
 from sysrisk_cvx.engines.model import InjectModel
 

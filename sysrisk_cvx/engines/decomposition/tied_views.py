@@ -6,7 +6,7 @@ of two tied scenarios above the other, which would leave that order to rounding.
 
 import numpy as np
 
-from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.engines.decomposition.bundle import Bundle
 from sysrisk_cvx.engines.decomposition.oracle import View
 from sysrisk_cvx.engines.decomposition.search import NARROW

@@ -1,6 +1,6 @@
 """The tie rule for the amounts: among optimal points, the one with the least E‖X - Y‖²."""
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.engines.decomposition.distance import Distance
 from sysrisk_cvx.engines.decomposition.faces import optimal_moves
 from sysrisk_cvx.engines.decomposition.nearest import Projection

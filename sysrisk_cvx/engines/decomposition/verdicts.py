@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.engines import diagnosis
 from sysrisk_cvx.engines.cones import Point, attempts, clarabel_solve, polish
 from sysrisk_cvx.engines.cones.data import diagonal

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import files
-from sysrisk_cvx.text import printable
+from sysrisk_cvx._util import files
+from sysrisk_cvx._util.text import printable
 
 #: The first seven are distinct to colour-blind readers; markers tell all of them apart.
 COLOURS = ("#2166ac", "#d95f02", "#1b9e77", "#aa3377", "#b8860b", "#56b4e9", "#444444")

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import analysis, checks, labels
-from sysrisk_cvx.checks import Array, Indices
-from sysrisk_cvx.engines.result import Result
+from sysrisk_cvx import analysis
+from sysrisk_cvx._util import checks, labels
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.errors import InputError, SysRiskError, SysRiskWarning
 from sysrisk_cvx.measures import Measure
 from sysrisk_cvx.reports.document import require_result
 from sysrisk_cvx.reports.plot import canvas
+from sysrisk_cvx.results.result import Result
 from sysrisk_cvx.risk import ExpectedShortfall, RiskMeasure
 
 _BANDS = (0, 0.001, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1)

@@ -8,7 +8,7 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks, labels
+from sysrisk_cvx._util import checks, labels
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.studies.tables import cells, totals
 from sysrisk_cvx.studies.tables.options import TableOptions

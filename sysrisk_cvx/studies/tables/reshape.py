@@ -7,7 +7,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks
+from sysrisk_cvx._util import checks
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.studies.tables import cells, columns, totals
 from sysrisk_cvx.studies.tables.options import TableOptions

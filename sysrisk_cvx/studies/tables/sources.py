@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from sysrisk_cvx import checks, files
+from sysrisk_cvx._util import checks, files
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.studies.tables import cells, plain
 from sysrisk_cvx.studies.tables.cells import Notation

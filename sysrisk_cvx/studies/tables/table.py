@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sysrisk_cvx import checks
-from sysrisk_cvx.checks import Array
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.studies.tables import cells
 from sysrisk_cvx.studies.tables.cells import Column, Notation

@@ -1,13 +1,12 @@
 """Passes over a table in blocks that fit the cache, on all cores."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
+
+from sysrisk_cvx._util import machine
 
 T = TypeVar("T")
 
@@ -28,7 +27,7 @@ def over_rows(function: Callable[[slice], T], shape: tuple[int, ...]) -> list[T]
     The blocks do not depend on the number of cores, so neither do the rounding errors.
     """
     blocks = row_blocks(shape)
-    workers = _cores()
+    workers = machine.cores()
     if workers == 1 or len(blocks) < _PARALLEL_FROM:
         return [function(rows) for rows in blocks]
 
@@ -42,17 +41,3 @@ def over_rows(function: Callable[[slice], T], shape: tuple[int, ...]) -> list[T]
     with ThreadPoolExecutor(workers) as pool:  # on Ctrl-C, `map` cancels the batches that wait
         batches = pool.map(work, [blocks[k : k + size] for k in range(0, len(blocks), size)])
         return [result for batch in batches for result in batch]
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def available_memory() -> float:
-    """Return the bytes that this process may use: the machine's, or its container's if less."""
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits, default=16e9)

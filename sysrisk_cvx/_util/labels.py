@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx import checks
-from sysrisk_cvx.checks import Array, Indices
+from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.errors import InputError
 
 #: A scalar, a sequence in column order, or a dict or Series aligned by label.

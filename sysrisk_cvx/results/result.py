@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from rich.cells import cell_len, set_cell_size
 
-from sysrisk_cvx.checks import Array
-from sysrisk_cvx.engines.certificate import Certificate
-from sysrisk_cvx.engines.provenance import inputs, versions
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.text import figures, printable
 from sysrisk_cvx.errors import InputError
+from sysrisk_cvx.results.certificate import Certificate
+from sysrisk_cvx.results.provenance import inputs, versions
 from sysrisk_cvx.scenarios import Scenarios
-from sysrisk_cvx.text import figures, printable
 
 _MOST_ROWS = 100
 
