@@ -23,6 +23,7 @@ from sysrisk_cvx.engines.model import InjectModel
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.measures import Measure
 from sysrisk_cvx.results.certificate import TOLERANCE
+from sysrisk_cvx.results.held import held_capital
 from sysrisk_cvx.results.result import Result
 from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
 
@@ -82,11 +83,17 @@ def check_allocation(measure: Measure, scenarios: ScenariosLike, allocation: Any
         Amounts fixed today, or injections scenario by scenario. A first-inject result stands for
         its ``injections``: with shared budgets its ``allocation`` divides the bill, and is not
         itself acceptable.
+
+    Raises
+    ------
+    InputError
+        If a result's injections vary with the scenario, and it was solved on other losses. Other
+        probabilities are allowed, and fixed amounts can be tested on any table.
     """
     inputs.require_measure(measure)
     scenarios = as_scenarios(scenarios)
     if isinstance(allocation, Result):
-        allocation = allocation.allocation if allocation.budgets is None else allocation.injections
+        allocation = held_capital(allocation, scenarios)
     model, y = measure.bind(scenarios), table_like(allocation, scenarios, "allocation")
     x, p = scenarios.to_numpy()
     unit, conditions = float(inputs.spreads(x, p).max()), conditions_of(model)

@@ -175,3 +175,32 @@ def test_a_result_stands_for_its_injections():
     result = pool.solve(X)
     assert check_allocation(pool, X, result)
     assert not check_allocation(pool, X, result.allocation)
+
+
+def test_a_pooled_result_is_refused_on_other_losses(tmp_path):
+    fitted, fresh = models.table(0), models.table(1)
+    pool = models.measure("shortfall", "shortfall", "pool-limited")
+    result = pool.solve(fitted)
+    loaded = sr.load_result(sr.save_result(result, tmp_path / "result.json"))
+    for proposal in (result, loaded):
+        assert check_allocation(pool, fitted, proposal)
+        for other in (fresh, models.table(0, rows=30)):
+            with pytest.raises(sr.InputError, match="vary with the scenario"):
+                check_allocation(pool, other, proposal)
+
+
+def test_a_pooled_result_holds_in_another_order_and_under_other_probabilities():
+    fitted, pool = models.table(0), models.measure("shortfall", "shortfall", "pool-limited")
+    result = pool.solve(fitted)
+    assert check_allocation(pool, models.shuffled(fitted), result)
+    left = (fitted.losses - result.injections).clip(lower=0).sum(axis=1)
+    verdict = check_allocation(pool, fitted.losses, result)
+    assert verdict.table["value"].iloc[0] == pytest.approx(left.nlargest(6).mean())
+
+
+def test_fixed_capital_is_tested_on_a_table_of_any_length():
+    fixed = models.measure("shortfall", "shortfall", "deterministic")
+    result, fresh = fixed.solve(models.table(0)), models.table(1, rows=40).losses
+    left = (fresh - result.allocation).clip(lower=0).sum(axis=1)
+    verdict = check_allocation(fixed, fresh, result)
+    assert verdict.table["value"].iloc[0] == pytest.approx(left.nlargest(10).mean())
