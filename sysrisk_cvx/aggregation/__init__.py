@@ -6,6 +6,7 @@ They add, and scale by positive numbers: ``Shortfall() + 0.1 * Sum()``.
 from sysrisk_cvx.aggregation.base import Aggregation
 from sysrisk_cvx.aggregation.custom import Custom
 from sysrisk_cvx.aggregation.exponential import CoupledExponential, CriticalNodes, Exponential
+from sysrisk_cvx.aggregation.largest import LargestLosses
 from sysrisk_cvx.aggregation.linear import GainLoss, Shortfall, Sum
 from sysrisk_cvx.aggregation.network import Contagion, EisenbergNoe
 from sysrisk_cvx.aggregation.systemic import Mixed, Quadratic
@@ -19,6 +20,7 @@ __all__ = [
     "EisenbergNoe",
     "Exponential",
     "GainLoss",
+    "LargestLosses",
     "Mixed",
     "Quadratic",
     "Shortfall",

@@ -7,6 +7,7 @@ from sysrisk_cvx.risk.base import Acceptance, RiskMeasure
 from sysrisk_cvx.risk.distortion import Distortion
 from sysrisk_cvx.risk.entropic import Entropic, EntropicValueAtRisk
 from sysrisk_cvx.risk.moments import CrisisProbability, Expectation, MeanStd, StandardDeviation
+from sysrisk_cvx.risk.named_distortions import DualPower, ProportionalHazard, Wang
 from sysrisk_cvx.risk.stress import GeneralizedScenario, StressTest, WorstCase
 from sysrisk_cvx.risk.tail import ExpectedShortfall, Spectral, ValueAtRisk
 from sysrisk_cvx.risk.utility import Expectile, UtilityShortfall
@@ -15,6 +16,7 @@ __all__ = [
     "Acceptance",
     "CrisisProbability",
     "Distortion",
+    "DualPower",
     "Entropic",
     "EntropicValueAtRisk",
     "Expectation",
@@ -22,11 +24,13 @@ __all__ = [
     "Expectile",
     "GeneralizedScenario",
     "MeanStd",
+    "ProportionalHazard",
     "RiskMeasure",
     "Spectral",
     "StandardDeviation",
     "StressTest",
     "UtilityShortfall",
     "ValueAtRisk",
+    "Wang",
     "WorstCase",
 ]

@@ -98,3 +98,27 @@ def test_a_copula_lies_within_the_bounds_for_unknown_dependence():
     problem = sr.load_problem(PROBLEMS / "unknown_dependence.toml")
     bounds = problem.analyze("es-bounds")
     assert bounds.best.high < problem.solve().risk < bounds.worst.low
+
+
+def test_cover_two_against_sorting():
+    beyond = (pd.read_csv(PROBLEMS / "six_firms.csv", index_col=0) - 25).clip(lower=0)
+    beyond["Insurer D"] += beyond.pop("Insurer E")
+    two_largest = np.sort(beyond)[:, -2:].sum(axis=1)
+    assert solve("cover_two").risk == pytest.approx(np.sort(two_largest)[-10:].mean())
+
+
+@pytest.mark.parametrize(
+    ("written", "risk"),
+    [
+        ('kind = "wang", shift = 0.5', sr.risk.Wang(0.5)),
+        ('kind = "proportional-hazard", power = 0.5', sr.risk.ProportionalHazard(0.5)),
+        ('kind = "dual-power", power = 2', sr.risk.DualPower(2)),
+    ],
+)
+def test_a_named_distortion_in_place_of_the_tail(written, risk, write):
+    text = (PROBLEMS / "cover_two.toml").read_text()
+    text = text.replace('kind = "expected-shortfall", level = 0.95', written)
+    problem = sr.load_problem(write(text, "study.toml"), PROBLEMS / "six_firms.csv")
+    assert problem.solve().risk == pytest.approx(
+        risk(problem.measure.aggregation(problem.scenarios))
+    )
