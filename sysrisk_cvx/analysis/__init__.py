@@ -15,6 +15,7 @@ from sysrisk_cvx.analysis.marginals import Sensitivity, sensitivity
 from sysrisk_cvx.analysis.ranges import allocation_range
 from sysrisk_cvx.analysis.regimes import Regimes, compare_regimes
 from sysrisk_cvx.analysis.resampling import Intervals, bootstrap
+from sysrisk_cvx.analysis.reverse import ReverseStress, reverse_stress
 from sysrisk_cvx.analysis.stand_alone import Diversification, diversification
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "Intervals",
     "Premium",
     "Regimes",
+    "ReverseStress",
     "Sensitivity",
     "Verdict",
     "allocation_range",
@@ -34,5 +36,6 @@ __all__ = [
     "diversification",
     "frontier",
     "marginal_expected_shortfall",
+    "reverse_stress",
     "sensitivity",
 ]

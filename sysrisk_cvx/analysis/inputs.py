@@ -3,6 +3,7 @@
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
+import pandas as pd
 
 from sysrisk_cvx._util import checks
 from sysrisk_cvx._util.checks import Array
@@ -43,3 +44,8 @@ def spreads(x: Array, p: Array) -> Array:
     if deviations.max() <= 1e-9 * size:
         return np.full(x.shape[1], size or 1.0)
     return np.maximum(deviations, 1e-3 * deviations.max())
+
+
+def scenario_labels(index: pd.Index) -> pd.Index:
+    """Return the labels of some scenarios under a name, so that row numbers are shown too."""
+    return pd.Index(index.to_flat_index().to_list(), name="scenario", tupleize_cols=False)

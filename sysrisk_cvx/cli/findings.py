@@ -20,6 +20,7 @@ _PLOTS = {
     "compare-rules": "attribution",
     "compare-regimes": "regimes",
     "frontier": "frontier",
+    "reverse-stress": "reverse_stress",
     "sweep": "sweep",
 }
 

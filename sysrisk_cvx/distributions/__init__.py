@@ -8,6 +8,7 @@ from sysrisk_cvx.distributions.closed_forms import gaussian_exponential, gaussia
 from sysrisk_cvx.distributions.laws import CustomLaw, GaussianLaw, NormalInverseGaussianLaw
 from sysrisk_cvx.distributions.market import historical, portfolio
 from sysrisk_cvx.distributions.quadratic import chebyshev, fourier
+from sysrisk_cvx.distributions.reweighting import reweight
 from sysrisk_cvx.distributions.sampling import copula, gaussian, iman_conover, student
 from sysrisk_cvx.distributions.two_state import gaussian_two_state
 
@@ -25,5 +26,6 @@ __all__ = [
     "historical",
     "iman_conover",
     "portfolio",
+    "reweight",
     "student",
 ]

@@ -35,7 +35,9 @@ FAMILIES = {
     "acceptance": _Family(("acceptance",), ("Acceptance",)),
     "allocation": _Family(("allocation",), ("AllocationSet",)),
     "scenarios": _Family(
-        ("distributions", "dependence"), ("Scenarios", "ScenariosLike"), ("Scenarios",)
+        ("distributions", "dependence"),
+        ("Scenarios", "ScenariosLike"),
+        ("Scenarios", "ReweightedScenarios"),
     ),
     "law": _Family(("distributions",), ("Law",)),
     "value": _Family(("networks", "dependence"), (), ("DataFrame", "Series")),

@@ -23,6 +23,8 @@ KEYS = {
     "covar": ["no_cross_subsidy"],
     "distress-insurance-premium": ["threshold=2"],
     "frontier": ["points=3"],
+    "reverse-stress": ["level=150", "six_firms_study"],
+    "reweight": ["means={A=2}"],
     "sensitivity": ["shock=losses.csv"],
     "rorac": ["entropic_first_aggregate"],
     "compare-rules": ["entropic_first_aggregate"],
