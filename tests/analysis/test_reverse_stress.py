@@ -44,9 +44,8 @@ def test_no_search_finds_a_smaller_reweighting(name):
         options={"ftol": 1e-12},
     )
     assert rho(LOSSES, found.scenarios.probabilities) == pytest.approx(level, rel=1e-8)
-    # Ours is feasible, so it cannot be below the optimum. The search may stall above it at a kink.
-    assert found.relative_entropy <= search.fun * (1 + 1e-6)
-    assert search.success
+    # Ours is feasible, so it is not below the optimum. At a kink the search stalls just above it.
+    assert 0.999 * search.fun <= found.relative_entropy <= search.fun * (1 + 1e-6)
 
 
 def test_a_value_at_risk_needs_just_the_tail_probability():
