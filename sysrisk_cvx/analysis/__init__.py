@@ -5,6 +5,8 @@ How the answer moves, how much of it is a choice or chance, and what it compares
 
 from sysrisk_cvx.analysis.acceptable import Verdict, check_allocation
 from sysrisk_cvx.analysis.boundary import Frontier, frontier
+from sysrisk_cvx.analysis.causes import Explanation, explain
+from sysrisk_cvx.analysis.change import Change, explain_change
 from sysrisk_cvx.analysis.indicators import (
     Premium,
     covar,
@@ -19,7 +21,9 @@ from sysrisk_cvx.analysis.reverse import ReverseStress, reverse_stress
 from sysrisk_cvx.analysis.stand_alone import Diversification, diversification
 
 __all__ = [
+    "Change",
     "Diversification",
+    "Explanation",
     "Frontier",
     "Intervals",
     "Premium",
@@ -34,6 +38,8 @@ __all__ = [
     "covar",
     "distress_insurance_premium",
     "diversification",
+    "explain",
+    "explain_change",
     "frontier",
     "marginal_expected_shortfall",
     "reverse_stress",

@@ -19,6 +19,8 @@ _PLOTS = {
     "attribute": "attribution",
     "compare-rules": "attribution",
     "compare-regimes": "regimes",
+    "explain": "explanation",
+    "explain-change": "change",
     "frontier": "frontier",
     "reverse-stress": "reverse_stress",
     "sweep": "sweep",

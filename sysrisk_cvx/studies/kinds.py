@@ -45,12 +45,14 @@ FAMILIES = {
         ("analysis", "attribution", "dependence", "distributions", "networks"), (), ()
     ),
 }
+#: The arguments for tables that are compared, and so are read like the problem's scenarios.
+COMPARED = ("before", "after")
 #: The part of the problem that an analysis gets for an argument which its section leaves out.
 SUPPLIED = {
     "measure": "measure",
     "network": "measure.aggregation",
     "result": "result",
-    **dict.fromkeys(("scenarios", "margins", "source"), "scenarios"),
+    **dict.fromkeys(("scenarios", "margins", "source", *COMPARED), "scenarios"),
 }
 _SCALARS = {"float": float, "bool": bool}
 

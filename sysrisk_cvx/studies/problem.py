@@ -3,7 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import pandas as pd
 from sysrisk_cvx._util import checks
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.scenarios import Scenarios, ScenariosLike
-from sysrisk_cvx.studies import document
+from sysrisk_cvx.studies import document, kinds
 from sysrisk_cvx.studies.build import Builder
 from sysrisk_cvx.studies.plan import Call, plan_analysis
 from sysrisk_cvx.studies.scenario_file import Reading
@@ -136,7 +136,20 @@ class Problem:
         spec, place = self._study.analysis(name) | arguments, f"analysis.{name}"
         if spec["kind"] == "sweep":
             return Variations(self._study, spec, place)
+        for key in kinds.COMPARED:
+            if isinstance(table := spec.get(key), Mapping) and "kind" not in table:
+                study = self._study.compared(table, f"{place}.{key}")
+                spec[key] = Call(partial(self._compared, study, name, key), {}, f"{place}.{key}")
         return plan_analysis(spec, place)
+
+    def _compared(self, study: Study, name: str, key: str) -> Scenarios:
+        reading = study.read(Builder(study.path.parent))
+        if reading is None:
+            raise _missing("scenarios")
+        size = "{:,} by {:,} values".format(*reading.scenarios.shape)
+        account = [f"convention {reading.convention}", f"weights {reading.weights}", *reading.notes]
+        self.notes[name].append("; ".join([f"{key}: {reading.source}, {size}", *account]))
+        return reading.scenarios
 
     def _builder(self, name: str, solving: bool) -> Builder:
         def part(path: str) -> Any:

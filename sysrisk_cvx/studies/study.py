@@ -20,6 +20,8 @@ from sysrisk_cvx.studies.schema import Schema
 from sysrisk_cvx.studies.tables import cells, columns, totals
 from sysrisk_cvx.studies.tables.options import FileOptions, ScenarioOptions
 
+_PERIOD = ("start", "end")
+
 
 @dataclass(frozen=True)
 class Study:
@@ -83,6 +85,21 @@ class Study:
             return Partitions.checked(spec, "scenarios")
         unused = {} if self.replacement is None or "kind" in spec else {"file": ""}
         return plan(unused | spec, ("scenarios",), "scenarios") if unused | spec else None
+
+    def compared(self, spec: Mapping[str, Any], place: str) -> Self:
+        """Return the study of another file or period, read with the same sign and columns."""
+        options = {key: value for key, value in spec.items() if key != "file"}
+        ScenarioFile.checked({"file": "", **spec}, place)
+        scenarios, inherited = (
+            {key: value for key, value in given.items() if key not in _PERIOD}
+            for given in (self.sections.scenarios, self.options)
+        )
+        study = self.changed({("scenarios",): scenarios})
+        if "file" not in spec:
+            return dataclasses.replace(study, options=inherited | options)
+        inherited = {k: v for k, v in inherited.items() if k not in FileOptions.model_fields}
+        replacement = Builder(self.path.parent).path(spec["file"])
+        return dataclasses.replace(study, replacement=replacement, options=inherited | options)
 
     def read(self, builder: Builder) -> Reading | None:
         """Read or generate the scenarios, if there are any."""

@@ -22,6 +22,7 @@ KEYS = {
     "check-allocation": ["allocation=5"],
     "covar": ["no_cross_subsidy"],
     "distress-insurance-premium": ["threshold=2"],
+    "explain-change": ["after=losses.csv"],
     "frontier": ["points=3"],
     "reverse-stress": ["level=150", "six_firms_study"],
     "reweight": ["means={A=2}"],

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 import sysrisk_cvx as sr
@@ -13,3 +14,20 @@ def test_a_reverse_stress_shows_both_probabilities(result):
     assert widths(ax.containers[1]) == stress.table["probability"].tolist()
     with pytest.raises(sr.InputError, match="reverse_stress returns"):
         plot.reverse_stress(result)
+
+
+def test_the_parts_of_a_bar_make_up_the_charge(result):
+    ax = plot.explanation(sr.analysis.explain(result.measure, result.scenarios, top=1))
+    total = np.sum([widths(bars) for bars in ax.containers], axis=0)
+    assert total == pytest.approx(result.allocation[names(ax)].to_numpy())
+    assert names(ax)[0] == "D"
+    assert widths(ax.containers[2])[0] == pytest.approx(9)  # its floor
+
+
+def test_gains_and_losses_of_a_change_lie_on_their_own_sides(aggregate):
+    before, after = ({"A": [0, 4], "B": b} for b in ([0, 4], [6, 0]))
+    found = sr.analysis.explain_change(aggregate(before).measure, before, after)
+    ax = plot.change(found)
+    for bars, cause in zip(ax.containers, found.table, strict=True):
+        assert widths(bars) == pytest.approx(found.table.loc[names(ax), cause].tolist())
+        assert all(bar.get_x() * bar.get_width() >= 0 for bar in bars)

@@ -4,14 +4,16 @@ Each returns the matplotlib axes that it drew on. Without ``ax=`` it makes a fig
 suits the number of rows; save it with ``axes.figure.savefig("name.png")``.
 """
 
-from sysrisk_cvx.reports.plot.questions import reverse_stress
+from sysrisk_cvx.reports.plot.questions import change, explanation, reverse_stress
 from sysrisk_cvx.reports.plot.results import allocation, density, injections
 from sysrisk_cvx.reports.plot.studies import attribution, frontier, regimes, sweep
 
 __all__ = [
     "allocation",
     "attribution",
+    "change",
     "density",
+    "explanation",
     "frontier",
     "injections",
     "regimes",
