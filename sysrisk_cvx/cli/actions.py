@@ -17,8 +17,8 @@ from sysrisk_cvx.errors import InputError, SysRiskError
 from sysrisk_cvx.studies import document, kinds, outcomes, scenario_file, template
 from sysrisk_cvx.studies.problem import Problem
 from sysrisk_cvx.studies.study import Study
-from sysrisk_cvx.studies.tables import sources
-from sysrisk_cvx.studies.tables.options import ScenarioOptions
+from sysrisk_cvx.tables import sources
+from sysrisk_cvx.tables.options import ScenarioOptions
 
 
 def initialize(losses: Path, output: Path | None, read: list[str] | None, force: bool) -> None:

@@ -112,7 +112,7 @@ def axis(text: str) -> list[Any]:
 
 def reading_options(words: list[str] | None) -> dict[str, Any]:
     """Return the checked options of ``--read``."""
-    from sysrisk_cvx.studies.tables.options import ScenarioOptions
+    from sysrisk_cvx.tables.options import ScenarioOptions
 
     options = {
         key.replace("-", "_"): text if key == "sheet" and text.isdigit() else value(text)
@@ -125,7 +125,7 @@ def reading_options(words: list[str] | None) -> dict[str, Any]:
 def located(given: Any, key: str, problem: Path) -> Any:
     """Return a typed value with its tables named as the problem file would name them."""
     from sysrisk_cvx.studies.document import seen_from
-    from sysrisk_cvx.studies.tables.sources import is_table_name
+    from sysrisk_cvx.tables.sources import is_table_name
 
     if isinstance(given, dict):
         return {name: located(item, name, problem) for name, item in given.items()}

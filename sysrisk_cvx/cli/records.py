@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sysrisk_cvx.studies.tables import cells
+from sysrisk_cvx.tables import cells
 
 if TYPE_CHECKING:
     from sysrisk_cvx.cli.findings import Finding

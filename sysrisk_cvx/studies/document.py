@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any, Literal
 
 from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.schema import Schema
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.studies.references import is_reference
-from sysrisk_cvx.studies.schema import Schema
-from sysrisk_cvx.studies.tables import sources, text
+from sysrisk_cvx.tables import sources, text
 
 FORMAT = 1
 

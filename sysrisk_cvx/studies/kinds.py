@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import pydantic
 
-from sysrisk_cvx.studies.schema import Schema
+from sysrisk_cvx._util.schema import Schema
 
 Target = Callable[..., Any]
 

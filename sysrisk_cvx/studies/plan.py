@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.schema import Schema
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.risk import Acceptance
 from sysrisk_cvx.studies import kinds
 from sysrisk_cvx.studies.kinds import Target
 from sysrisk_cvx.studies.references import checked_reference, is_reference
-from sysrisk_cvx.studies.schema import Schema
-from sysrisk_cvx.studies.tables.options import ScenarioOptions
-from sysrisk_cvx.studies.tables.sources import is_table_name
+from sysrisk_cvx.tables.options import ScenarioOptions
+from sysrisk_cvx.tables.sources import is_table_name
 
 _RESULT_FIELDS = ("allocation", "injections", "densities")
 _TOML = str | int | float | dt.date | dt.time | list | Mapping

@@ -17,9 +17,9 @@ from sysrisk_cvx.studies.build import Builder
 from sysrisk_cvx.studies.plan import Call, plan_analysis
 from sysrisk_cvx.studies.scenario_file import Reading
 from sysrisk_cvx.studies.study import Study
-from sysrisk_cvx.studies.tables import sources
-from sysrisk_cvx.studies.tables.options import ScenarioOptions
 from sysrisk_cvx.studies.variations import Variations
+from sysrisk_cvx.tables import sources
+from sysrisk_cvx.tables.options import ScenarioOptions
 
 
 class Problem:

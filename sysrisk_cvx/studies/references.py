@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.studies.tables import cells, columns, reshape, sources
-from sysrisk_cvx.studies.tables.options import Label, TableOptions
-from sysrisk_cvx.studies.tables.table import Table
+from sysrisk_cvx.tables import cells, columns, reshape, sources
+from sysrisk_cvx.tables.options import Label, TableOptions
+from sysrisk_cvx.tables.table import Table
 
 _DEBTOR = re.compile(r"debtor|borrow|obligor|payer|from\b")
 _CREDITOR = re.compile(r"creditor|lend|payee|to\b")

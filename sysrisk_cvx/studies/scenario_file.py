@@ -14,9 +14,9 @@ from sysrisk_cvx._util import checks
 from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.scenarios import PROBABILITY, Scenarios
-from sysrisk_cvx.studies.tables import cells, columns, reshape, sources
-from sysrisk_cvx.studies.tables.options import Label, ScenarioOptions
-from sysrisk_cvx.studies.tables.table import Table
+from sysrisk_cvx.tables import cells, columns, reshape, sources
+from sysrisk_cvx.tables.options import Label, ScenarioOptions
+from sysrisk_cvx.tables.table import Table
 
 _log = logging.getLogger("sysrisk_cvx")
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.schema import Schema
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.partitioned import PartitionedScenarios
 from sysrisk_cvx.scenarios import as_scenarios
@@ -16,9 +17,8 @@ from sysrisk_cvx.studies.build import Builder
 from sysrisk_cvx.studies.document import Document, Key, Sections
 from sysrisk_cvx.studies.plan import Call, Partitions, ScenarioFile, plan
 from sysrisk_cvx.studies.scenario_file import Reading
-from sysrisk_cvx.studies.schema import Schema
-from sysrisk_cvx.studies.tables import cells, columns, totals
-from sysrisk_cvx.studies.tables.options import FileOptions, ScenarioOptions
+from sysrisk_cvx.tables import cells, columns, totals
+from sysrisk_cvx.tables.options import FileOptions, ScenarioOptions
 
 _PERIOD = ("start", "end")
 

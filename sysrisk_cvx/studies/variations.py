@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 
 from sysrisk_cvx._util import checks
+from sysrisk_cvx._util.schema import Schema
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.studies import grids
 from sysrisk_cvx.studies.build import Builder
 from sysrisk_cvx.studies.scenario_file import Reading
-from sysrisk_cvx.studies.schema import Schema
 from sysrisk_cvx.studies.study import Study
 from sysrisk_cvx.studies.sweep import sweep
 

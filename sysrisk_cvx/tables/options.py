@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from sysrisk_cvx.studies.schema import Schema
+from sysrisk_cvx._util.schema import Schema
 
 Label = str | int
 

@@ -7,8 +7,8 @@ import numpy as np
 from sysrisk_cvx._util import checks
 from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.studies.tables import cells
-from sysrisk_cvx.studies.tables.table import Table
+from sysrisk_cvx.tables import cells
+from sysrisk_cvx.tables.table import Table
 
 _TOTAL = "(grand |sub ?)?totals?|totale|totaal|sum|summe|somme|suma|gesamt(summe)?|итого|合计|合計"
 _SUMMARY = re.compile(

@@ -1,5 +1,6 @@
 """The file formats. Each is known by its first bytes, whatever the file is called."""
 
+import errno
 import itertools
 import lzma
 import re
@@ -15,12 +16,12 @@ import numpy as np
 
 from sysrisk_cvx._util import checks, files
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.studies.tables import cells, plain
-from sysrisk_cvx.studies.tables.cells import Notation
-from sysrisk_cvx.studies.tables.header import collect
-from sysrisk_cvx.studies.tables.options import FileOptions
-from sysrisk_cvx.studies.tables.table import Table, require_size
-from sysrisk_cvx.studies.tables.text import sniffed
+from sysrisk_cvx.tables import cells, plain
+from sysrisk_cvx.tables.cells import Notation
+from sysrisk_cvx.tables.header import collect
+from sysrisk_cvx.tables.options import FileOptions
+from sysrisk_cvx.tables.table import Table, require_size
+from sysrisk_cvx.tables.text import sniffed
 
 MOST_WORKBOOK_BYTES = 4_000_000_000
 
@@ -40,6 +41,11 @@ def reading(path: Path) -> Iterator[None]:
             yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    except MemoryError:
+        raise InputError(
+            f"{path}: the file does not fit in the memory that this process may use. "
+            "Use a sample of the scenarios, or PartitionedScenarios."
+        ) from None
     except FileNotFoundError:
         others = [other.name for other in path.parent.glob("*") if other.is_file()]
         hint = checks.suggestion(path.name, others)
@@ -181,4 +187,6 @@ def _damage(kind: str) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:
+        if getattr(error, "errno", None) == errno.ENOMEM:
+            raise MemoryError from None
         raise InputError(f"This is not a readable {kind} ({error}). Save it again.") from None

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import sysrisk_cvx as sr
-from sysrisk_cvx.studies.tables import cells
+from sysrisk_cvx.tables import cells
 
 CLEAN = "scenario,Société,B,probability\nup,1200.5,-50,0.5\nflat,0.25,25,0.3\ndown,-3000,7,0.2\n"
 LOSSES = pd.DataFrame(

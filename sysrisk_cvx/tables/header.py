@@ -10,11 +10,11 @@ import numpy as np
 
 from sysrisk_cvx._util import checks
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.studies.tables import cells
-from sysrisk_cvx.studies.tables.cells import Column, Notation
-from sysrisk_cvx.studies.tables.options import FileOptions
-from sysrisk_cvx.studies.tables.table import Table, require_size
-from sysrisk_cvx.studies.tables.text import Row
+from sysrisk_cvx.tables import cells
+from sysrisk_cvx.tables.cells import Column, Notation
+from sysrisk_cvx.tables.options import FileOptions
+from sysrisk_cvx.tables.table import Table, require_size
+from sysrisk_cvx.tables.text import Row
 
 _HEAD_ROWS = 60
 _CHUNK_CELLS = 50_000

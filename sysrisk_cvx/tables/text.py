@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any, NamedTuple, TextIO
 
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.studies.tables import cells
-from sysrisk_cvx.studies.tables.options import FileOptions
-from sysrisk_cvx.studies.tables.table import require_size
+from sysrisk_cvx.tables import cells
+from sysrisk_cvx.tables.options import FileOptions
+from sysrisk_cvx.tables.table import require_size
 
 #: The number of a row in its file, and its cells.
 Row = tuple[int, list[Any]]

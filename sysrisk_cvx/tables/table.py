@@ -1,17 +1,16 @@
 """The cells of a table, with the place in the file that each came from."""
 
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from sysrisk_cvx._util import checks
+from sysrisk_cvx._util import checks, machine
 from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.studies.tables import cells
-from sysrisk_cvx.studies.tables.cells import Column, Notation
+from sysrisk_cvx.tables import cells
+from sysrisk_cvx.tables.cells import Column, Notation
 
 MOST_CELLS = 2_000_000_000
 MOST_COLUMNS = 200_000
@@ -19,7 +18,7 @@ _BYTES_A_CELL = 16  # a float, and its copy in the scenarios
 
 
 def require_size(rows: float, columns: int) -> None:
-    """Refuse a table beyond the stated limits or beyond this machine's memory."""
+    """Refuse a table beyond the stated limits or beyond the memory at hand."""
     size = f"The table has about {rows:,.0f} rows and {columns:,} columns"
     if rows * columns > MOST_CELLS or columns > MOST_COLUMNS:
         raise InputError(
@@ -27,13 +26,11 @@ def require_size(rows: float, columns: int) -> None:
             "Use a sample of the scenarios."
         )
     needed = rows * columns * _BYTES_A_CELL
-    if hasattr(os, "sysconf"):
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        if needed > memory > 0:
-            raise InputError(
-                f"{size}. Reading it takes {needed / 1e9:.1f} GB, and this machine has "
-                f"{memory / 1e9:.1f} GB. Use a sample of the scenarios, or a larger machine."
-            )
+    if needed > (memory := machine.available_memory()):
+        raise InputError(
+            f"{size}. Reading it takes {needed / 1e9:.1f} GB, and this process may use "
+            f"{memory / 1e9:.1f} GB. Use a sample of the scenarios, or PartitionedScenarios."
+        )
 
 
 @dataclass

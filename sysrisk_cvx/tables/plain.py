@@ -6,11 +6,11 @@ import itertools
 import numpy as np
 
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.studies.tables.cells import Column
-from sysrisk_cvx.studies.tables.header import collect
-from sysrisk_cvx.studies.tables.options import FileOptions
-from sysrisk_cvx.studies.tables.table import Table, require_size
-from sysrisk_cvx.studies.tables.text import Row, TextFile
+from sysrisk_cvx.tables.cells import Column
+from sysrisk_cvx.tables.header import collect
+from sysrisk_cvx.tables.options import FileOptions
+from sysrisk_cvx.tables.table import Table, require_size
+from sysrisk_cvx.tables.text import Row, TextFile
 
 SAMPLE_ROWS = 500
 _BLOCK_BYTES = 1 << 22

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sysrisk_cvx as sr
-from sysrisk_cvx.studies.tables import plain
+from sysrisk_cvx.tables import plain
 
 X = np.random.default_rng(0).normal(size=(700, 2))
 LINES = ["name,A,B", *(f"s.{i},{a!r},{b!r}" for i, (a, b) in enumerate(X.tolist()))]

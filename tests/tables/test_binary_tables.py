@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import sysrisk_cvx as sr
-from sysrisk_cvx.studies.tables import table
+from sysrisk_cvx._util import machine
+from sysrisk_cvx.tables import table
 
 FRAME = pd.DataFrame(
     {"A": [1.5, -2.0, 0.1], "B": [3.0, 4.0, -7.0], "Probability": [0.5, 0.25, 0.25]},
@@ -115,12 +116,12 @@ def test_a_missing_reader_names_its_extra(write, monkeypatch):
 
 
 def test_size_limits(tmp_path, write, monkeypatch):
-    monkeypatch.setattr("os.sysconf", lambda name: 2**18, raising=False)  # 69 GB
+    monkeypatch.setattr(machine, "available_memory", lambda: 69e9)
     table.require_size(10_000_000, 100)
     with pytest.raises(sr.InputError, match="limits are"):
         table.require_size(30_000_000, 100)
-    monkeypatch.setattr("os.sysconf", lambda name: 2**16, raising=False)
-    with pytest.raises(sr.InputError, match=r"takes 16\.0 GB, and this machine has 4\.3 GB"):
+    monkeypatch.setattr(machine, "available_memory", lambda: 4.3e9)
+    with pytest.raises(sr.InputError, match=r"takes 16\.0 GB, and this process may use 4\.3 GB"):
         table.require_size(10_000_000, 100)
     monkeypatch.setattr(table, "MOST_CELLS", 5)
     np.save(tmp_path / "x.npy", FRAME)

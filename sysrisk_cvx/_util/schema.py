@@ -10,7 +10,10 @@ from sysrisk_cvx.errors import InputError
 
 
 class Schema(pydantic.BaseModel):
-    """Base of the sections of a problem file. No key is ignored and no value is coerced."""
+    """Base of reading options and the sections of a problem file.
+
+    No key is ignored and no value is coerced.
+    """
 
     model_config = pydantic.ConfigDict(extra="forbid", strict=True, frozen=True)
 

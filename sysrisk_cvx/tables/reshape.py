@@ -9,9 +9,9 @@ import pandas as pd
 
 from sysrisk_cvx._util import checks
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.studies.tables import cells, columns, totals
-from sysrisk_cvx.studies.tables.options import TableOptions
-from sysrisk_cvx.studies.tables.table import Table, require_size
+from sysrisk_cvx.tables import cells, columns, totals
+from sysrisk_cvx.tables.options import TableOptions
+from sysrisk_cvx.tables.table import Table, require_size
 
 Options = TypeVar("Options", bound=TableOptions)
 

@@ -10,9 +10,9 @@ import pandas as pd
 
 from sysrisk_cvx._util import checks, labels
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.studies.tables import cells, totals
-from sysrisk_cvx.studies.tables.options import TableOptions
-from sysrisk_cvx.studies.tables.table import Table
+from sysrisk_cvx.tables import cells, totals
+from sysrisk_cvx.tables.options import TableOptions
+from sysrisk_cvx.tables.table import Table
 
 INSTITUTION = re.compile(r"(institution|bank|firm|entity|member|company|ticker)s?( ?(id|name))?")
 #: Names that no institution has, and names that one might have, like the tickers RUN and DAY.
