@@ -200,20 +200,36 @@ def _identity(law: Any) -> Hashable:
 def _margin(law: Any, name: str) -> Margin:
     if isinstance(law, np.ndarray):
         return Atoms(law, np.ones(len(law)))
+    return _lattice(law, name) if _is_discrete(law) else Continuous(law, name)
+
+
+def _is_discrete(law: Any) -> bool:
+    if not hasattr(law, "pmf") or not hasattr(law, "pdf"):
+        return hasattr(law, "pmf")
+    # SciPy's newer laws have both, and the pmf of a transformed one recurses without end.
     median = float(law.median())
-    if hasattr(law, "pmf") and (not hasattr(law, "pdf") or law.pmf(median) > 0):
-        return _lattice(law, median, name)
-    return Continuous(law, name)
+    with np.errstate(all="ignore"):
+        return bool(np.isinf(law.pdf(median)) and not law.pdf(median + 0.5))
 
 
-def _lattice(law: Any, median: float, name: str) -> Margin:
+def _lattice(law: Any, name: str) -> Margin:
     """Return a discrete law, without the values whose probability is below 1e-30."""
     family = getattr(law, "dist", law)
     if hasattr(family, "xk"):
         return Atoms(family.xk + float(law.support()[0] - family.xk[0]), family.pk)
+    shift = 0.0
+    if family is not law:  # with a fractional loc, rounding would miss the points of the lattice
+        given = dict(zip(_parameter_names(family), law.args, strict=False)) | law.kwds
+        shift = given.pop("loc", 0.0)
+        law = family(**given)
+    median = float(law.median())
     for reach in 4 ** np.arange(3, 11):
         values = median + np.arange(-reach, reach + 1.0)
         p = law.pmf(values)
         if max(p[0], p[-1]) < 1e-30 and p.sum() > 1 - 1e-9:
-            return Atoms(values, np.where(p < 1e-30, 0, p))
+            return Atoms(values + shift, np.where(p < 1e-30, 0, p))
     raise InputError(f"{name} is discrete with too many values. Give a continuous law or a sample.")
+
+
+def _parameter_names(family: Any) -> list[str]:
+    return [*(family.shapes or "").replace(",", " ").split(), "loc"]

@@ -250,3 +250,19 @@ def test_bad_input_is_named(call, message):
 def test_three_falling_triangles_mix_to_their_mean():
     best = sr.dependence.es_bounds([stats.triang(0)] * 3, 0.95).best
     assert best.low == pytest.approx(1, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("law", "twin", "shift"),
+    [
+        (stats.exp(stats.Normal()), stats.lognorm(1), 0),
+        (stats.truncate(stats.Normal(), -1, 2), stats.truncnorm(-1, 2), 0),
+        (stats.abs(stats.Normal()), stats.halfnorm(), 0),
+        (stats.poisson(3, loc=0.1), stats.poisson(3), 0.1),
+        (stats.binom(9, 0.4, -0.7), stats.binom(9, 0.4), -0.7),
+    ],
+)
+def test_transformed_and_shifted_laws_have_the_bounds_of_their_twins(law, twin, shift):
+    found, expected = var_bounds([law] * 2, 0.95), var_bounds([twin] * 2, 0.95)
+    assert found.comonotone == pytest.approx(2 * (twin.ppf(0.95) + shift))
+    assert_allclose([*found.best, *found.worst], np.r_[expected.best, expected.worst] + 2 * shift)
