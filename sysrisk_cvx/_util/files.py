@@ -5,6 +5,7 @@ import importlib
 import os
 import secrets
 import shutil
+import tempfile
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -53,6 +54,18 @@ def atomic(path: Path) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def require_writable(folder: Path) -> None:
+    """Refuse a folder that could not be made or written to, before any work is spent."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise InputError(
+            f"The folder {folder} cannot be written: {error.strerror or error} ({nearest}). "
+            "Name another folder."
+        ) from None
 
 
 def optional(module: str, extra: str, purpose: str) -> Any:

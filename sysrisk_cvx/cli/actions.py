@@ -101,6 +101,8 @@ def run(
     as_json: bool,
 ) -> None:
     """Run some analyses; without `names`, the measure and then all of them."""
+    if out is not None:
+        files.require_writable(files.checked_path(out, "--out"))
     with _executor(workers, scheduler) as executor:  # the report passes over partitions too
         with outcomes.cautions() as cautions:
             problem, result, found = _carried_out(study, names is None, executor, out, as_json)
