@@ -71,7 +71,7 @@ def compare_regimes(
     """
     inputs.require_measure(measure)
     scenarios = as_scenarios(scenarios)
-    measures = _measures(measure, regimes)
+    measures = regime_measures(measure, regimes)
     if baseline is not None and baseline not in list(measures):
         raise InputError(
             f"baseline {checks.show(baseline)} is not among the regimes. "
@@ -108,7 +108,9 @@ def compare_regimes(
     return Regimes(table, allocations, baseline, results, {k: str(e) for k, e in errors.items()})
 
 
-def _measures(measure: Measure, regimes: Any) -> dict[Hashable, Measure]:
+def regime_measures(measure: Measure, regimes: Any) -> dict[Hashable, Measure]:
+    """Return the measure of each regime; those of the default regimes for None."""
+
     def under(name: Hashable, regime: Any) -> Any:
         if isinstance(regime, inputs.Solvable) and not isinstance(regime, type):
             return regime
@@ -117,6 +119,7 @@ def _measures(measure: Measure, regimes: Any) -> dict[Hashable, Measure]:
                 f"Regime {checks.show(name)} must be an allocation set such as "
                 f"sr.allocation.Deterministic(), or a measure, not {checks.show(regime)}."
             )
+        inputs.require_measure(measure)
         if isinstance(measure, FirstInject):
             return replace(measure, allocation=regime)
         return FirstInject(measure.aggregation, measure.acceptance, regime)

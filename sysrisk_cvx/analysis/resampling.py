@@ -1,9 +1,12 @@
 """Bootstrap intervals for the risk and the allocation."""
 
+import contextlib
 import warnings
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,13 +15,15 @@ from sysrisk_cvx._util import checks
 from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx._util.progress import progress
 from sysrisk_cvx.alignment import with_losses
-from sysrisk_cvx.analysis import inputs
-from sysrisk_cvx.errors import InfeasibleError, InputError, SysRiskWarning
+from sysrisk_cvx.allocation import AllocationSet
+from sysrisk_cvx.analysis import inputs, serial
+from sysrisk_cvx.analysis.regimes import regime_measures
+from sysrisk_cvx.errors import InfeasibleError, InputError, SysRiskError, SysRiskWarning
 from sysrisk_cvx.measures import Measure
 from sysrisk_cvx.results.result import Result
 from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
 
-_FEW = 10  # scenarios that carry the risk; with fewer, intervals are far too narrow
+FEW_SCENARIOS = 10  # scenarios that carry the risk; with fewer, intervals are far too narrow
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +41,15 @@ class Intervals:
     risk_draws, allocation_draws : Series, DataFrame
         The figures of each resample, for intervals of sums, differences or shares. An infeasible
         resample has an infinite risk and no allocation.
+    block : int
+        The block length that was used.
+    effective_scenarios : float
+        How many scenarios carry the risk, as in `Result.effective_scenarios`.
+    savings, relative_savings : DataFrame or None
+        The same four columns with a row for each of the `regimes`: the measure's risk less that
+        of the regime, and the same as a share of the measure's absolute risk.
+    saving_draws : DataFrame or None
+        The savings in each resample, with a column a regime.
     """
 
     risk: pd.Series
@@ -43,6 +57,11 @@ class Intervals:
     level: float
     risk_draws: pd.Series = field(repr=False)
     allocation_draws: pd.DataFrame = field(repr=False)
+    block: int
+    effective_scenarios: float
+    savings: pd.DataFrame | None = None
+    relative_savings: pd.DataFrame | None = None
+    saving_draws: pd.DataFrame | None = field(default=None, repr=False)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -51,9 +70,11 @@ class Intervals:
 
     def __repr__(self) -> str:
         estimate, low, high, _ = self.risk
+        blocks = f" in blocks of {self.block}" if self.block > 1 else ""
+        savings = "" if self.savings is None else f"\nsavings\n{self.savings.to_string()}"
         return (
             f"risk {estimate:.6g}, {100 * self.level:g}% interval {low:.6g} to {high:.6g} "
-            f"({len(self.risk_draws)} resamples)\n{self.allocation.to_string()}"
+            f"({len(self.risk_draws)} resamples{blocks})\n{self.allocation.to_string()}{savings}"
         )
 
 
@@ -64,8 +85,9 @@ def bootstrap(
     resamples: int = 200,
     level: float = 0.95,
     seed: int = 0,
-    block: int = 1,
+    block: int | str = 1,
     executor: Executor | None = None,
+    regimes: Mapping[Any, AllocationSet | Measure] | None = None,
 ) -> Intervals:
     """Return percentile intervals for the risk and each allocation of a sampled table.
 
@@ -84,63 +106,117 @@ def bootstrap(
         The confidence level.
     seed : int, default 0
         The same seed gives the same intervals, with or without an executor.
-    block : int, default 1
+    block : int or "auto", default 1
         For a time series, the number of consecutive rows over which losses are dependent. The
-        weights are then correlated as in the circular block bootstrap.
+        weights are then correlated as in the circular block bootstrap. ``"auto"`` takes the length
+        of Politis and White (2004) for the rows' pull on the risk. Dated rows go by their dates.
     executor : concurrent.futures.Executor, optional
         Spreads the solves over threads, processes or a cluster.
+    regimes : dict of name to allocation set or measure, optional
+        Alternatives as in `compare_regimes`. Each is solved on the same resamples, for an interval
+        of what it saves against `measure`.
 
     Warns
     -----
     SysRiskWarning
-        If fewer than 10 scenarios carry the risk, or if some resamples are infeasible.
+        If dated rows are dependent beyond `block`, if fewer than 10 scenarios carry the risk, or
+        if some resamples are infeasible.
     """
     inputs.require_measure(measure, inputs.Solvable)
     scenarios, level = as_scenarios(scenarios), checks.level(level)
     fewest = int(np.ceil(2 / (1 - level) - 1 - 1e-9))
     resamples = checks.count(resamples, f"At level {level:g}, resamples", max(fewest, 2))
     seeds = np.random.SeedSequence(checks.count(seed, "seed", 0)).spawn(resamples)
-    block, rows = checks.count(block, "block", 1), len(scenarios.index)
-    if block > max(1, rows // 2):
-        raise InputError(f"block is {block}, but {rows} scenarios allow at most {rows // 2 or 1}.")
+    given = _checked_block(block, len(scenarios.index))
+    others = {} if regimes is None else regime_measures(measure, regimes)
     if executor is not None and not isinstance(executor, Executor):
         raise InputError(
             f"executor must be a concurrent.futures.Executor, not {checks.show(executor)}."
         )
 
-    base, draws = measure.solve(scenarios), np.empty((resamples, 1 + scenarios.shape[1]))
-    solve = partial(_resample, measure, scenarios, block)
+    base = measure.solve(scenarios)
+    estimates = np.array([base.risk, *(_risk(*regime, scenarios) for regime in others.items())])
+    block = given or serial.block_length(serial.influence(base, scenarios))
+    solve = partial(_resample, [measure, *others.values()], scenarios, block)
+    risks, charges = (
+        np.empty((resamples, len(estimates))),
+        np.empty((resamples, scenarios.shape[1])),
+    )
     with progress("Bootstrap", resamples) as advance:
         for k, draw in enumerate((executor.map if executor else map)(solve, seeds)):
-            draws[k] = draw
+            risks[k], charges[k] = draw
             advance()
-    for doubt in _doubts(base, scenarios, draws):
+    for doubt in _doubts(base, scenarios, block, risks):
         warnings.warn(doubt, SysRiskWarning, stacklevel=2)
 
-    risks = pd.Series(draws[:, 0], name="risk")
-    allocations = pd.DataFrame(draws[:, 1:], columns=scenarios.institutions)
-    shares = [_interval(base.allocation.iloc[i], c, level) for i, c in enumerate(draws.T[1:])]
+    names = pd.Index(list(others), name="regime", tupleize_cols=False)
     return Intervals(
-        risk=pd.Series(_interval(base.risk, draws[:, 0], level), name="risk"),
-        allocation=pd.DataFrame(shares, scenarios.institutions),
+        risk=pd.Series(_interval(base.risk, risks[:, 0], level), name="risk"),
+        allocation=_intervals(base.allocation, charges, level),
         level=level,
-        risk_draws=risks,
-        allocation_draws=allocations,
+        risk_draws=pd.Series(risks[:, 0], name="risk"),
+        allocation_draws=pd.DataFrame(charges, columns=scenarios.institutions),
+        block=block,
+        effective_scenarios=base.effective_scenarios,
+        **(_savings(names, estimates, risks, level) if others else {}),
     )
 
 
+def _checked_block(block: Any, rows: int) -> int | None:
+    """Return the block length; None if it is to be chosen."""
+    if isinstance(block, str):
+        checks.choice(block, "block", ["auto"])
+        return None
+    block = checks.count(block, "block", 1)
+    if block > max(1, rows // 2):
+        raise InputError(f"block is {block}, but {rows} scenarios allow at most {rows // 2 or 1}.")
+    return block
+
+
+def _risk(name: Any, regime: Measure, scenarios: Scenarios) -> float:
+    try:
+        return regime.solve(scenarios).risk
+    except SysRiskError as error:
+        raise type(error)(f"Regime {checks.show(name)}: {error}") from None
+
+
 def _resample(
-    measure: Measure, scenarios: Scenarios, block: int, seed: np.random.SeedSequence
-) -> Array:
+    measures: list[Measure], scenarios: Scenarios, block: int, seed: np.random.SeedSequence
+) -> tuple[Array, Array]:
+    """Return the risk of each measure on one resample, and the allocation of the first."""
     x, p = scenarios.to_numpy()
     # A moving sum of gamma variables is standard exponential, with Bartlett's correlations.
     shocks = np.random.default_rng(seed).gamma(1 / block, size=len(p))
-    weights = p * np.convolve(np.append(shocks, shocks[: block - 1]), np.ones(block), "valid")
-    try:
-        result = measure.solve(with_losses(scenarios, x, weights / weights.sum()))
-    except InfeasibleError:
-        return np.append(np.inf, np.full(x.shape[1], np.nan))
-    return np.append(result.risk, result.allocation)
+    sums = np.convolve(np.append(shocks, shocks[: block - 1]), np.ones(block), "valid")
+    weights = p.copy()
+    weights[serial.time_order(scenarios.index) if block > 1 else slice(None)] *= sums
+    resample = with_losses(scenarios, x, weights / weights.sum())
+    risks, charges = np.full(len(measures), np.inf), np.full(x.shape[1], np.nan)
+    for k, measure in enumerate(measures):
+        with contextlib.suppress(InfeasibleError):
+            result = measure.solve(resample)
+            risks[k] = result.risk
+            charges = result.allocation.to_numpy() if k == 0 else charges
+    return risks, charges
+
+
+def _savings(names: pd.Index, estimates: Array, risks: Array, level: float) -> dict[str, Any]:
+    """Return the fields on savings, from risks that have the measure's own in the first column."""
+    both = np.vstack([estimates, risks])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        savings = both[:, :1] - both[:, 1:]
+        # Against an infeasible measure, a feasible regime saves everything.
+        shares = np.where(savings == np.inf, 1, savings / np.abs(both[:, :1]))
+    return {
+        "savings": _intervals(pd.Series(savings[0], names), savings[1:], level),
+        "relative_savings": _intervals(pd.Series(shares[0], names), shares[1:], level),
+        "saving_draws": pd.DataFrame(savings[1:], columns=names),
+    }
+
+
+def _intervals(estimates: pd.Series, draws: Array, level: float) -> pd.DataFrame:
+    rows = [_interval(*pair, level) for pair in zip(estimates, draws.T, strict=True)]
+    return pd.DataFrame(rows, estimates.index)
 
 
 def _interval(estimate: float, draws: Array, level: float) -> dict[str, float]:
@@ -153,18 +229,28 @@ def _interval(estimate: float, draws: Array, level: float) -> dict[str, float]:
     return {"estimate": estimate, "low": low, "high": high, "standard_error": error}
 
 
-def _doubts(base: Result, scenarios: Scenarios, draws: Array) -> list[str]:
+def _doubts(base: Result, scenarios: Scenarios, block: int, risks: Array) -> list[str]:
     doubts = []
-    mass = scenarios.to_numpy()[1] * np.abs(base.densities.to_numpy()).sum(axis=1)
-    if mass.any() and (carrying := mass.sum() ** 2 / (mass @ mass)) < _FEW - 1e-6:
+    dated = serial.is_dated(scenarios.index)
+    if dated and (factor := serial.understatement(serial.influence(base, scenarios), block)):
+        doubts.append(
+            "Bad days come in clusters in these dated scenarios, so the intervals are too narrow, "
+            f'by a factor of about {factor:.1f}. Set block = "auto".'
+        )
+    if 0 < (carrying := base.effective_scenarios) < FEW_SCENARIOS - 1e-6:
         doubts.append(
             f"The risk rests on about {carrying:.0f} of the scenarios, too few for a bootstrap: "
             "its intervals will be too narrow. Use more scenarios or a lower level of the measure."
         )
-    if failed := int(np.isinf(draws[:, 0]).sum()):
+    if failed := int(np.isinf(risks[:, 0]).sum()):
         doubts.append(
-            f"{failed} of {len(draws)} resamples are infeasible, so the limits may be too tight "
+            f"{failed} of {len(risks)} resamples are infeasible, so the limits may be too tight "
             "for the true distribution. They count as an infinite risk, and are left out of the "
             "allocation's intervals."
+        )
+    if failed := int(np.isinf(risks[:, 1:]).any(axis=1).sum()):
+        doubts.append(
+            f"In {failed} of {len(risks)} resamples a regime is infeasible. Its saving there "
+            "counts as minus infinity, or is left out if the measure is infeasible too."
         )
     return doubts

@@ -64,6 +64,11 @@ def result(result: Any) -> None:
     proof = result.certificate
     route = ", ".join(str(part) for part in (proof.method, proof.solver) if part)
     say(f"Certified: gap {proof.gap:.1e}, violation {proof.violation:.1e} ({route})")
+    if result.scenarios is not None:
+        say(
+            f"About {result.effective_scenarios:,.0f} of {len(result.index):,} scenarios carry "
+            "this figure. For its sampling error, run the analysis bootstrap."
+        )
     print()
 
 

@@ -85,6 +85,9 @@ def everything(
             record["failure"] = dict(zip(("status", "reason"), finding.failure, strict=True))
         analyses[finding.name] = record
     figures = plain(result) if result else {}
+    if result:
+        on_disk = result.scenarios is None  # the densities would take another pass, and memory
+        figures["effective_scenarios"] = None if on_disk else result.effective_scenarios
     return problem(loaded) | figures | {"analysis": analyses, "warnings": cautions}
 
 

@@ -122,6 +122,15 @@ class Result:
         return self._table("budget_densities", "budgets")
 
     @property
+    def effective_scenarios(self) -> float:
+        """How many scenarios carry the risk: (Σ w)² / Σ w², with w_s = p_s Σ_i |ξ_si|.
+
+        It is 25 for the worst 2.5% of 1,000 equally weighted scenarios, and 0 if none matters.
+        """
+        weights = self.probabilities.to_numpy() * sum(map(np.abs, self._array("densities").T))
+        return float(weights.sum() ** 2 / ((weights @ weights) or 1))
+
+    @property
     def probabilities(self) -> pd.Series:
         """p, the probability of each scenario."""
         if self.scenarios is not None:

@@ -82,9 +82,48 @@ def test_infeasible_resamples_count_as_infinite_risk():
         ({"level": 95}, "write 0.95"),
         ({"seed": None}, "seed must be"),
         ({"block": 300}, "at most 250"),
+        ({"block": "Auto"}, "Did you mean 'auto'"),
+        ({"regimes": []}, "regimes must be a dict"),
         ({"executor": 4}, "executor must"),
     ],
 )
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(sr.InputError, match=message):
         bootstrap(MEAN, SAMPLE, **arguments)
+
+
+def test_savings_are_measured_on_common_resamples():
+    # The second regime leaves out the second institution, so it saves that one's mean loss.
+    first_only = sr.FirstAggregate(agg.Sum([1, 0]), risk.Expectation())
+    x = SAMPLE * [50, 1] + 100
+    found = bootstrap(MEAN, x, regimes={"same": MEAN, "less": first_only})
+    saving = found.savings.loc["less"]
+    assert saving["estimate"] == pytest.approx(x[:, 1].mean())
+    assert saving["standard_error"] == pytest.approx(x[:, 1].std() / np.sqrt(len(x)), rel=0.15)
+    assert not found.savings.loc["same"].any()
+    shares = np.sort(found.saving_draws["less"] / found.risk_draws)
+    assert found.relative_savings.loc["less", ["low", "high"]].tolist() == [shares[4], shares[-5]]
+    assert found.risk_draws.equals(bootstrap(MEAN, x).risk_draws)
+
+
+def test_a_regime_may_be_an_allocation_set():
+    measure, pool = known_cases()["first-inject"][0], allocation.ScenarioDependent()
+    found = bootstrap(measure, SAMPLE[:100], resamples=3, level=0.5, regimes={"pool": pool})
+    costs = sr.analysis.compare_regimes(measure, SAMPLE[:100], {"own": measure, "pool": pool})
+    assert found.savings.loc["pool", "estimate"] == pytest.approx(costs.table.loc["own", "cost"])
+    assert found.savings.loc["pool", "low"] > 0
+
+
+def test_a_regime_that_is_infeasible_in_some_resamples_may_save_nothing_at_all():
+    x = SAMPLE[:50, :1]
+    regimes = {"capped": allocation.Deterministic(upper=x.mean() + 0.01)}
+    with pytest.warns(sr.SysRiskWarning, match="a regime is infeasible"):
+        found = bootstrap(MEAN, x, resamples=9, level=0.8, regimes=regimes)
+    assert found.savings.loc["capped", "low"] == -np.inf
+
+
+def test_a_result_knows_how_many_scenarios_carry_it():
+    tail = sr.FirstAggregate(agg.Sum(), risk.ExpectedShortfall(0.95))
+    assert tail.solve(SAMPLE).effective_scenarios == pytest.approx(25)
+    weighted = sr.Scenarios([1, 2, 3], [0.5, 0.25, 0.25])
+    assert MEAN.solve(weighted).effective_scenarios == pytest.approx(8 / 3)
