@@ -1,4 +1,4 @@
-"""From a rule's name to a labelled result: the baseline, non-negativity and the notes."""
+"""From a rule's name to a labelled result: the baseline, non-negativity, limits and notes."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,6 +11,7 @@ from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.attribution import dual, euler, values
 from sysrisk_cvx.attribution.estimate import Estimate, completed
 from sysrisk_cvx.attribution.games import Floor, Game
+from sysrisk_cvx.attribution.limits import Limits
 from sysrisk_cvx.attribution.options import Options
 from sysrisk_cvx.attribution.participation import LinearGame
 from sysrisk_cvx.attribution.result import Attribution
@@ -28,10 +29,16 @@ class Request(NamedTuple):
     shares: Callable[[], Array]  # of the baseline; called only if there is one
     expected_loss: Array | None = None
     rounding: float = 0.0
+    limits: Limits | None = None
 
 
 def of_system(
-    system: System, rule: str, non_negative: str | None, weights: Any, options: Options
+    system: System,
+    rule: str,
+    non_negative: str | None,
+    weights: Any,
+    options: Options,
+    limits: Limits | None = None,
 ) -> Attribution:
     """Attribute the risk of a measure."""
     request = Request(
@@ -39,9 +46,10 @@ def of_system(
         system.players,
         rule,
         non_negative,
-        lambda: dual.shares(system, weights) @ system.membership,
+        lambda: dual.player_shares(system, weights),
         system.p @ system.x @ system.membership,
         system.rounding,
+        limits,
     )
     require_total(system.risk, non_negative, system.rounding)
     if rule == "dual":
@@ -102,6 +110,14 @@ def _labelled(
     covariance, notes = estimate.covariance, estimate.notes
     if request.non_negative == "rescale":
         allocation, covariance = values.rescaled(allocation, covariance, request.risk)
+    if (limits := request.limits) is not None:
+        if request.non_negative is not None:
+            limits = limits._replace(lower=np.maximum(limits.lower, 0))
+        nearest = limits.nearest(allocation)
+        notes += (limits.note(allocation, nearest),)
+        if covariance is not None and (nearest != allocation).any():
+            covariance = limits.covariance(nearest, covariance)
+        allocation = nearest
     if abs(estimate.baseline) > 0:
         equal = np.ptp(at_zero) <= 1e-9 * abs(estimate.baseline)
         how = "equally" if equal else "as `baseline_shares` shows"

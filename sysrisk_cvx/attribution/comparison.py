@@ -9,9 +9,9 @@ import pandas as pd
 
 from sysrisk_cvx._util import labels
 from sysrisk_cvx._util.checks import Array, Mask
-from sysrisk_cvx.attribution import apply, dual, shapley
+from sysrisk_cvx.attribution import apply, dual, shapley, trials
 from sysrisk_cvx.attribution.games import members_of
-from sysrisk_cvx.attribution.options import NON_NEGATIVE, RULES, Options, check_rule
+from sysrisk_cvx.attribution.options import NON_NEGATIVE, SHAPLEY_RULES, Options, check_rule
 from sysrisk_cvx.attribution.result import Attribution, Frozen
 from sysrisk_cvx.attribution.system import System
 from sysrisk_cvx.errors import InputError, SysRiskError
@@ -19,7 +19,8 @@ from sysrisk_cvx.measures import Measure
 from sysrisk_cvx.risk import RiskMeasure
 from sysrisk_cvx.scenarios import ScenariosLike
 
-_ALL = (*RULES, *(f"{rule}/{method}" for method in NON_NEGATIVE for rule in RULES[2:]))
+_MODIFIED = tuple(f"{rule}/{method}" for method in NON_NEGATIVE for rule in SHAPLEY_RULES)
+_DEFAULT = ("dual", "euler", *SHAPLEY_RULES, *_MODIFIED)
 _MOST_CHECKED = 20  # players, for a check of every coalition
 
 
@@ -37,13 +38,18 @@ class Comparison(Frozen):
     checks : DataFrame with a row a rule
         ``full_allocation``, ``non_negative`` and ``no_undercut`` hold up to the rule's numerical
         error. ``largest_undercut`` is the most that a coalition is charged above its stand-alone
-        risk, and ``undercut_by`` names that coalition.
+        risk, and ``undercut_by`` names that coalition. With `perturb` there are also
+        ``riskless_allocation``, ``causal_responsibility`` and ``monotonicity``: False if a trial
+        refutes the property, True if none does, and None if a trial has no answer.
     failures : dict
         The reason for each rule that gave no answer.
     notes : tuple of str
         Which coalitions were checked, and what the rules noted.
     results : dict
         The `Attribution` of each rule.
+    trials : DataFrame or None
+        With `perturb`, a row for each ``rule``, ``player``, ``trial`` and ``property``: the figure
+        ``found``, the one ``required``, the numerical ``error`` allowed, and whether it ``holds``.
     """
 
     risk: float
@@ -54,6 +60,7 @@ class Comparison(Frozen):
     failures: dict[str, str]
     notes: tuple[str, ...]
     results: dict[str, Attribution] = field(repr=False)
+    trials: pd.DataFrame | None = field(default=None, repr=False)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -81,38 +88,58 @@ def compare_rules(
     minimum: str | None = None,
     path: str = "losses",
     bandwidth: float | None = None,
+    perturb: Any = False,
+    shock: Any = None,
 ) -> Comparison:
-    """Attribute one risk by several rules, and check each for three properties.
+    """Attribute one risk by several rules, and check the properties of each.
 
     Full allocation: Σ φ_i = R(X). Non-negativity: φ_i ≥ 0. No undercut: Σ_{i in S} φ_i is at most
     the stand-alone risk of S, for every coalition S where they can be enumerated, and otherwise
     for each player and for all but each player.
 
+    Three more are tried by changing one player's losses. Riskless allocation: a certain loss is
+    charged as it is, apart from the player's share of the baseline. Causal responsibility: if a
+    player's losses rise, its charge rises by as much as the risk. Monotonicity: it does not fall.
+
     Parameters
     ----------
     rules : list of str, optional
-        Names like ``"euler"`` or ``"shapley/overall"``. By default all four rules, and the two
-        Shapley rules with each non-negative method; those that fail are listed in `failures`.
+        Names like ``"euler"`` or ``"shapley/overall"``. By default all but the nucleolus, and the
+        two Shapley rules with each non-negative method; those that fail are listed in `failures`.
+    perturb : bool or list of players, default False
+        Whose losses to change in the trials; True for all. Each takes three more runs of each rule.
+    shock : float, or a table like the losses, optional
+        The rise in a player's losses. A number, by default 0.1, makes two trials: its losses grow
+        by that fraction, and its gains shrink by it. Of a table, the player's columns are added.
     measure, scenarios, groups, weights, method, samples, seed, tolerance, minimum, path, bandwidth
         As in `attribute`.
     """
-    names = _ALL if rules is None else labels.label_list(rules, "rules")
+    names = _DEFAULT if rules is None else labels.label_list(rules, "rules")
     if not names:
         raise InputError("rules is empty. Name a rule, or leave it out to get them all.")
     pairs = {str(name): _parsed(str(name)) for name in names}
     options = Options(method, samples, seed, tolerance, minimum, path, bandwidth)
     results, failures = {}, {}
+
+    def attribute(system: System, name: str) -> Attribution:
+        return apply.of_system(system, *pairs[name], weights, options)
+
     with np.errstate(all="ignore"):
         system = System(measure, scenarios, groups)
         dual.check_weights(system, weights)
-        for name, (rule, non_negative) in pairs.items():
+        plan = trials.plan(system, perturb, shock)
+        for name in pairs:
             try:
-                results[name] = apply.of_system(system, rule, non_negative, weights, options)
+                results[name] = attribute(system, name)
             except SysRiskError as error:
                 if rules is not None or name == "dual":
                     raise
                 failures[name] = str(error)
         members, alone, note = _coalitions(system, weights, options)
+        tried, gaps = trials.run(system, plan, results, attribute) if plan else (None, [])
+    checks = [_checks(system, result, members, alone) for result in results.values()]
+    if tried is not None:
+        checks = [row | trials.verdicts(tried, k) for k, row in zip(results, checks, strict=True)]
     index = pd.Index(list(results), name="rule")
     single = np.flatnonzero(members.sum(axis=1) == 1)[: len(system.players)]
     remarks = dict.fromkeys(note for result in results.values() for note in result.notes)
@@ -121,10 +148,11 @@ def compare_rules(
         allocations=pd.DataFrame([r.allocation for r in results.values()], index).T,
         standard_errors=pd.DataFrame([r.standard_error for r in results.values()], index).T,
         stand_alone=pd.Series(alone[single] + 0.0, system.players, name="stand_alone"),
-        checks=pd.DataFrame([_checks(system, r, members, alone) for r in results.values()], index),
+        checks=pd.DataFrame(checks, index),
         failures=failures,
-        notes=(note, *(_credited(remark, results) for remark in remarks)),
+        notes=(note, *(_credited(remark, results) for remark in remarks), *gaps),
         results=results,
+        trials=tried,
     )
 
 
@@ -152,7 +180,7 @@ def _coalitions(system: System, weights: Any, options: Options) -> tuple[Mask, A
             risks = game.corners(members)
             note = "No-undercut was checked on each player, and on all but each player."
         if system.baseline:
-            shares = dual.shares(system, weights) @ system.membership
+            shares = dual.player_shares(system, weights)
             risks = risks - system.baseline * (1 - members @ shares)
     except SysRiskError as error:
         return members, np.full(len(members), np.nan), f"No-undercut was not checked: {error}"

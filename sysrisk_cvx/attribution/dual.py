@@ -89,6 +89,11 @@ def shares(system: System, weights: Any) -> Array:
     return scores / score_total(system, scores, weights)
 
 
+def player_shares(system: System, weights: Any) -> Array:
+    """Return the weights γ, one a player."""
+    return shares(system, weights) @ system.membership
+
+
 def score_total(system: System, scores: Array, name: str) -> float:
     """Return the sum by which a weight function divides, unless it is lost in rounding."""
     if abs(scores.sum()) <= system.game.accuracy * (np.abs(scores).sum() + abs(system.risk)):

@@ -6,7 +6,8 @@ from sysrisk_cvx._util import checks
 from sysrisk_cvx.errors import InputError
 
 #: The rules, and the methods that make their components non-negative.
-RULES = ("dual", "euler", "aumann-shapley", "shapley")
+SHAPLEY_RULES = ("aumann-shapley", "shapley")
+RULES = ("dual", "euler", *SHAPLEY_RULES, "nucleolus")
 NON_NEGATIVE = ("rescale", "overall", "scenario-wise")
 
 
@@ -41,9 +42,9 @@ def check_rule(rule: str, non_negative: str | None) -> None:
     """Refuse an unknown rule or method, and a pair that is not defined."""
     checks.choice(rule, "rule", RULES)
     checks.choice(non_negative, "non_negative", (None, *NON_NEGATIVE))
-    if rule in ("dual", "euler") and non_negative not in (None, "rescale"):
+    if rule not in SHAPLEY_RULES and non_negative not in (None, "rescale"):
         raise InputError(
-            f"non_negative={non_negative!r} changes the risk of partial systems, which "
-            f"rule={rule!r} never looks at. Use rule='aumann-shapley' or 'shapley', or "
-            "non_negative='rescale'."
+            f"non_negative={non_negative!r} changes the risk of partial systems for the two "
+            f"Shapley rules, and is not defined for rule={rule!r}. Use rule='aumann-shapley' or "
+            "'shapley', non_negative='rescale', or lower=0."
         )

@@ -65,7 +65,7 @@ class Attribution(Frozen):
         The risk when nobody takes part: R(0), or for the overall and the scenario-wise method
         what their own risk function gives there.
     baseline_shares : Series
-        The part of each component that comes from the baseline, before any rescaling.
+        The part of each component that comes from the baseline, before any rescaling or limits.
     rule, non_negative
         As they were asked for.
     method : str

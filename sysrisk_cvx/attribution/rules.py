@@ -1,6 +1,7 @@
 """The entry points: attribute a measure's risk or any function, and list the coalitions."""
 
 from collections.abc import Callable
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 
 from sysrisk_cvx._util import checks, labels
 from sysrisk_cvx._util.checks import Array
-from sysrisk_cvx.attribution import apply, dual, values
+from sysrisk_cvx.attribution import apply, dual, limits, values
 from sysrisk_cvx.attribution.games import Floor, FunctionGame, members_of
 from sysrisk_cvx.attribution.options import NON_NEGATIVE, Options, check_rule
 from sysrisk_cvx.attribution.result import Attribution, Rorac
@@ -37,6 +38,8 @@ def attribute(
     minimum: str | None = None,
     path: str = "losses",
     bandwidth: float | None = None,
+    lower: Any = None,
+    upper: Any = None,
 ) -> Attribution:
     """Split the risk R(X) into one component a player; the components add up to it.
 
@@ -49,9 +52,11 @@ def attribute(
         A bare risk measure is applied to the sum of the losses.
     scenarios : Scenarios, DataFrame or array of shape (scenarios, institutions)
         Positive means a loss.
-    rule : {"shapley", "aumann-shapley", "euler", "dual"}
+    rule : {"shapley", "aumann-shapley", "euler", "dual", "nucleolus"}
         The mean of r(S ∪ i) - r(S) over all orders of joining; ∫ ∂r/∂λ_i (γ1) dγ over [0, 1];
-        ∂r/∂λ_i (1), for a positively homogeneous measure; or the allocation of ``measure.solve``.
+        ∂r/∂λ_i (1), for a positively homogeneous measure; the allocation of ``measure.solve``;
+        or the split that makes the least saving of any coalition largest, then the next least, and
+        so on, for up to 25 players.
     non_negative : {None, "rescale", "overall", "scenario-wise"}
         Scale the positive components to the total; replace r by max(0, min {r(λ') : λ' ≥ λ}); or
         scale only the losses and keep every gain (Staum 2015). The last two need a Shapley rule.
@@ -63,6 +68,7 @@ def attribute(
         the ``"exposure"`` E[ξ_i X_i] or the ``"aumann-shapley"`` value. By default the measure's.
     method : {"auto", "exact", "sampling"}
         How to find Shapley values. ``"auto"`` enumerates the coalitions while that is affordable.
+        ``"exact"`` also insists on the nucleolus of a risk that is not convex, however slow.
     samples : int, optional
         The number of orders to sample, rounded up to a multiple of 64. It selects sampling.
     seed : int, default 0
@@ -78,11 +84,17 @@ def attribute(
     bandwidth : float, optional
         The half-width of the window for VaR contributions, in the unit of the system loss; 0 for
         no smoothing.
+    lower, upper : float, sequence, dict, Series or str, optional
+        Floors and caps by player. The result is then `nearest_charges` to the rule's. They may be
+        the ``"stand-alone"`` risks r(i) - r(0) or the ``"incremental"`` risks r(N) - r(N - i), each
+        with the player's share of the baseline.
 
     Raises
     ------
     InputError
         If the rule does not apply to the measure, or a negative risk is to be made non-negative.
+    InfeasibleError
+        If no charges between `lower` and `upper` add up to the risk.
     NumericalError
         If `tolerance` is not reached.
 
@@ -97,7 +109,11 @@ def attribute(
     with np.errstate(all="ignore"):  # the games refuse what has overflowed
         system = System(measure, scenarios, groups)
         dual.check_weights(system, weights)
-        return apply.of_system(system, rule, non_negative, weights, options)
+        within = None
+        if lower is not None or upper is not None:
+            shares = partial(dual.player_shares, system, weights)
+            within = limits.of_game(lower, upper, system.game, system.players, shares)
+        return apply.of_system(system, rule, non_negative, weights, options, within)
 
 
 def attribute_function(
@@ -122,12 +138,13 @@ def attribute_function(
         Shapley values call it with zeros and ones only, unless a minimum runs over the box.
     players : int or list of labels
         Their number, or their labels in the order of λ.
-    rule : {"shapley", "aumann-shapley"}
+    rule : {"shapley", "aumann-shapley", "nucleolus"}
     non_negative : {None, "rescale", "overall"}
     gradient : callable, optional
         Takes λ and returns ∂r/∂λ, or a subgradient. Central differences are the default.
     convex : bool, default False
-        A promise that r is convex. With a `gradient`, the overall method's minimum is certified.
+        A promise that r is convex. With a `gradient`, the overall method's minimum is certified,
+        and the nucleolus evaluates few coalitions.
     vectorized : bool, default False
         Whether `function` takes the shape (points, players) and returns the shape (points,).
     groups, weights, **options
@@ -141,8 +158,8 @@ def attribute_function(
     check_rule(rule, non_negative)
     if rule in ("dual", "euler") or non_negative == "scenario-wise":
         raise InputError(
-            "A function has no densities or scenarios. It takes rule='shapley' or 'aumann-shapley' "
-            "(which is Euler's rule if the function is positively homogeneous), and "
+            "A function has no densities or scenarios. It takes rule='shapley', 'nucleolus' or "
+            "'aumann-shapley' (which is Euler's rule if it is positively homogeneous), and "
             "non_negative='overall' or 'rescale'."
         )
     for name, given in {"function": function, "gradient": gradient or function}.items():

@@ -11,6 +11,7 @@ import pandas as pd
 from sysrisk_cvx._util import checks
 from sysrisk_cvx._util.checks import Array, Mask
 from sysrisk_cvx.aggregation import Sum
+from sysrisk_cvx.alignment import with_losses
 from sysrisk_cvx.allocation import Grouped
 from sysrisk_cvx.attribution import participation
 from sysrisk_cvx.attribution.entropic import EntropicGame, aversions
@@ -50,6 +51,7 @@ class System:
                 "attribute_function."
             )
         self.measure: Any = measure
+        self._groups = groups
         self.scenarios = as_scenarios(scenarios)
         self.x, self.p = self.scenarios.to_numpy()
         self.model: Any = measure.bind(self.scenarios)
@@ -57,6 +59,10 @@ class System:
         self.players, self.membership = players_of(self.scenarios.institutions, groups)
         self.result = measure.solve(self.scenarios)
         self.risk = self.result.risk
+
+    def with_losses(self, losses: Array) -> "System":
+        """Return the same measure and players with other losses."""
+        return System(self.measure, with_losses(self.scenarios, losses, self.p), self._groups)
 
     def solve(self, losses: Array) -> Result:
         """Return the measure's result for other losses."""

@@ -1,4 +1,4 @@
-"""The Shapley and Aumann-Shapley values of a game, plain or made non-negative."""
+"""The values of a game under the rules that need nothing else, plain or made non-negative."""
 
 import numpy as np
 
@@ -7,13 +7,14 @@ from sysrisk_cvx.attribution import shapley
 from sysrisk_cvx.attribution.box import ConvexBox, LocalBox
 from sysrisk_cvx.attribution.estimate import Estimate
 from sysrisk_cvx.attribution.games import Floor, Game, least_over_supersets
+from sysrisk_cvx.attribution.nucleolus import nucleolus
 from sysrisk_cvx.attribution.options import Options
 from sysrisk_cvx.attribution.quadrature import aumann_shapley
 from sysrisk_cvx.errors import InputError
 
 
 def value(game: Game, rule: str, options: Options) -> Estimate:
-    """Return the Shapley or the Aumann-Shapley value."""
+    """Return the Shapley value, the Aumann-Shapley value or the nucleolus."""
     if (rule, options) not in game.estimates:
         game.estimates[rule, options] = _computed(game, rule, options)
     return game.estimates[rule, options]
@@ -22,6 +23,8 @@ def value(game: Game, rule: str, options: Options) -> Estimate:
 def _computed(game: Game, rule: str, options: Options) -> Estimate:
     if rule == "aumann-shapley":
         return aumann_shapley(game, options.tolerance)
+    if rule == "nucleolus":
+        return nucleolus(game, insist=options.method == "exact")
     if _enumerates(game, options):
         return shapley.exact(game.table)
     return shapley.sampled(game, options.samples, options.seed, options.tolerance)

@@ -17,8 +17,8 @@ _SHORTCUTS = {
         ["attribute"],
         """Share the risk among the institutions by a rule.
 
-        The rules are shapley (the default), aumann-shapley, euler and dual. Other keys are those
-        of `sysrisk kinds attribute`.
+        The rules are shapley (the default), aumann-shapley, euler, dual and nucleolus. Other keys
+        are those of `sysrisk kinds attribute`.
 
         \b
         Examples:

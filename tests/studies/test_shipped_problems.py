@@ -122,3 +122,17 @@ def test_a_named_distortion_in_place_of_the_tail(written, risk, write):
     assert problem.solve().risk == pytest.approx(
         risk(problem.measure.aggregation(problem.scenarios))
     )
+
+
+def test_the_fair_charges_of_cover_two():
+    problem = sr.load_problem(PROBLEMS / "cover_two.toml")
+    capped = problem.analyze("capped").allocation
+    assert (capped["Bank A"], capped.min()) == (90, 5)
+    given = problem.analyze(
+        "nearest-charges", charges={"result": "allocation"}, lower=5, upper={"Bank A": 90}
+    )
+    assert given.tolist() == pytest.approx(capped.tolist())
+    comparison = problem.analyze("properties")
+    assert comparison.checks.loc["shapley", "monotonicity"]
+    nucleolus = problem.analyze("nucleolus").allocation
+    assert comparison.allocations["nucleolus"].tolist() == pytest.approx(nucleolus.tolist())
