@@ -11,6 +11,7 @@ from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.alignment import table_like
 from sysrisk_cvx.analysis import inputs
 from sysrisk_cvx.analysis.conditions import (
+    bound_for_testing,
     caveat_at,
     conditions_of,
     excess_at,
@@ -77,7 +78,8 @@ def check_allocation(measure: Measure, scenarios: ScenariosLike, allocation: Any
     ----------
     measure : FirstInject or FirstAggregate
         For a `FirstAggregate` the amounts make up a rescue fund, and the value is
-        ρ(Λ(X)) - Σ_i m_i.
+        ρ(Λ(X)) - Σ_i m_i. The aggregation of a `FirstInject` need not be convex here, so capital
+        can be tested against default costs.
     scenarios : Scenarios, DataFrame or array of shape (scenarios, institutions)
     allocation : one number an institution, a table like the losses, or a Result
         Amounts fixed today, or injections scenario by scenario. A first-inject result stands for
@@ -94,7 +96,8 @@ def check_allocation(measure: Measure, scenarios: ScenariosLike, allocation: Any
     scenarios = as_scenarios(scenarios)
     if isinstance(allocation, Result):
         allocation = held_capital(allocation, scenarios)
-    model, y = measure.bind(scenarios), table_like(allocation, scenarios, "allocation")
+    model = bound_for_testing(measure, scenarios)
+    y = table_like(allocation, scenarios, "allocation")
     x, p = scenarios.to_numpy()
     unit, conditions = float(inputs.spreads(x, p).max()), conditions_of(model)
     if isinstance(model, InjectModel):

@@ -3,14 +3,20 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq
 
+from sysrisk_cvx import acceptance
 from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx._util.passes import over_rows
+from sysrisk_cvx.aggregation import Sum
 from sysrisk_cvx.engines.model import InjectModel, Model
 from sysrisk_cvx.errors import SysRiskWarning
+from sysrisk_cvx.measures import FirstAggregate, FirstInject, Measure
+from sysrisk_cvx.risk import Expectation
+from sysrisk_cvx.scenarios import Scenarios
 
 _FAR = 1e12  # steps from the start; an amount beyond counts as infinite
 
@@ -18,6 +24,21 @@ _FAR = 1e12  # steps from the start; an amount beyond counts as infinite
 def conditions_of(model: Model | InjectModel) -> tuple[Model, ...]:
     """Return the acceptance conditions of either kind of bound measure."""
     return model.conditions if isinstance(model, InjectModel) else (model,)
+
+
+def bound_for_testing(measure: Measure, scenarios: Scenarios) -> Model | InjectModel:
+    """Bind a measure to test given injections against it, which needs no convex aggregation."""
+    if not isinstance(measure, FirstInject):
+        return measure.bind(scenarios)
+    conditions = tuple(
+        replace(FirstAggregate(aggregation, accepted).bind(scenarios), name=name)
+        for key, part in acceptance.parts(measure.acceptance, measure.aggregation).items()
+        for name, aggregation, accepted in part.conditions(key, scenarios.institutions)
+    )
+    if not all(c.aggregation.monotone and c.risk.monotone for c in conditions):
+        return measure.bind(scenarios)  # it says which block is not
+    allowed = replace(measure, aggregation=Sum(), acceptance=Expectation()).bind(scenarios)
+    return replace(allowed, conditions=conditions)
 
 
 def value_at(condition: Model, residual: Callable[[slice], Array]) -> float:

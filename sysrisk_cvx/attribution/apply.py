@@ -11,6 +11,7 @@ from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.attribution import dual, euler, values
 from sysrisk_cvx.attribution.estimate import Estimate, completed
 from sysrisk_cvx.attribution.games import Floor, Game
+from sysrisk_cvx.attribution.leaving import ONLY_COALITIONS
 from sysrisk_cvx.attribution.limits import Limits
 from sysrisk_cvx.attribution.options import Options
 from sysrisk_cvx.attribution.participation import LinearGame
@@ -41,6 +42,8 @@ def of_system(
     limits: Limits | None = None,
 ) -> Attribution:
     """Attribute the risk of a measure."""
+    if system.leaves and rule not in ("shapley", "nucleolus"):
+        raise InputError(ONLY_COALITIONS)
     request = Request(
         system.risk,
         system.players,
@@ -67,6 +70,8 @@ def of_system(
             return _with_baseline(request, constant)
     game = system.granted_game if granted else system.game
     result = of_game(game, request, options)
+    if system.leaves:
+        return _noted(result, "An absent institution's debts leave with it.")
     if granted and len(system.players) < system.x.shape[1] and not isinstance(game, LinearGame):
         return _noted(result, "Gains are taken for granted by institution, not netted by group.")
     return result

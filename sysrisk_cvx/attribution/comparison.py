@@ -90,6 +90,7 @@ def compare_rules(
     bandwidth: float | None = None,
     perturb: Any = False,
     shock: Any = None,
+    absent: str = "stays",
 ) -> Comparison:
     """Attribute one risk by several rules, and check the properties of each.
 
@@ -113,6 +114,8 @@ def compare_rules(
         by that fraction, and its gains shrink by it. Of a table, the player's columns are added.
     measure, scenarios, groups, weights, method, samples, seed, tolerance, minimum, path, bandwidth
         As in `attribute`.
+    absent : {"stays", "leaves"}
+        As in `attribute`.
     """
     names = _DEFAULT if rules is None else labels.label_list(rules, "rules")
     if not names:
@@ -125,14 +128,14 @@ def compare_rules(
         return apply.of_system(system, *pairs[name], weights, options)
 
     with np.errstate(all="ignore"):
-        system = System(measure, scenarios, groups)
+        system = System(measure, scenarios, groups, absent)
         dual.check_weights(system, weights)
         plan = trials.plan(system, perturb, shock)
         for name in pairs:
             try:
                 results[name] = attribute(system, name)
             except SysRiskError as error:
-                if rules is not None or name == "dual":
+                if rules is not None or name == ("shapley" if system.leaves else "dual"):
                     raise
                 failures[name] = str(error)
         members, alone, note = _coalitions(system, weights, options)

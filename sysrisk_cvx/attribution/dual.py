@@ -32,7 +32,7 @@ class _Split(Game):
 
     def __init__(self, system: System, part: Array) -> None:
         self._system, self._tables, self.size = system, (part, system.x - part), 2 * part.shape[1]
-        for name in ("convex", "piecewise_linear", "accuracy", "cost"):
+        for name in ("convex", "piecewise_linear", "jumps", "accuracy", "cost"):
             setattr(self, name, getattr(system.game, name))
         self.cost = 2e-3 + 3 * self.cost
 
@@ -117,6 +117,11 @@ def estimate(system: System, weights: Any) -> tuple[Estimate, Array]:
     capital = system.result.allocation
     if system.injects and abs(capital.sum() - system.risk) > 1e-6 * capital.abs().sum():
         notes = ("The risk is a cost, so the components are costs too, not the capital injected.",)
+    if system.jumps:
+        notes += (
+            "The dual rule sees only slopes, so the jumps at defaults are shared by the weights, "
+            "whoever causes them. Shapley values see them.",
+        )
     try:
         baseline = system.baseline
         if system.injects and weights is None and baseline:

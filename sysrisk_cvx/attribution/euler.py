@@ -17,7 +17,8 @@ def contributions(system: System, bandwidth: float | None) -> Estimate:
         raise InputError(
             "The measure is not positively homogeneous, so its Euler contributions need not add "
             f"up: they sum to {total:.6g}, and R(X) - R(0) is {system.risk - system.baseline:.6g}. "
-            "The rules 'dual', 'aumann-shapley' and 'shapley' add up for every measure."
+            "The rules 'dual' and 'shapley' add up for every measure, and 'aumann-shapley' for "
+            "every continuous one."
         )
     return estimate
 

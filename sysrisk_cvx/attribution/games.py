@@ -32,6 +32,8 @@ class Game(ABC):
     convex = False
     piecewise_linear = False
     increasing = False
+    #: Whether r jumps, so that its gradient does not add up to it. Only the games that do say so.
+    jumps = False
     accuracy = 1e-9
     cost = corner_cost = 1e-4
 
@@ -106,7 +108,7 @@ class Derived(Game):
     def __init__(self, inner: Game) -> None:
         self.inner, self.size, self.accuracy = inner, inner.size, inner.accuracy
         self.convex, self.piecewise_linear = inner.convex, inner.piecewise_linear
-        self.cost, self.corner_cost = inner.cost, inner.corner_cost
+        self.cost, self.corner_cost, self.jumps = inner.cost, inner.corner_cost, inner.jumps
 
 
 class Floor(Derived):

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from sysrisk_cvx._util import checks
-from sysrisk_cvx._util.checks import Array, Mask
+from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx._util.passes import over_rows
+from sysrisk_cvx.aggregation.network.eisenberg_noe import has_default_costs
 from sysrisk_cvx.alignment import with_losses
 from sysrisk_cvx.attribution.games import Game
 from sysrisk_cvx.engines.model import InjectModel, Model
@@ -19,7 +20,7 @@ from sysrisk_cvx.scenarios import Scenarios
 _BATCH_ENTRIES = 250_000
 
 
-class _Rated(Game):
+class Rated(Game):
     """r(λ) = ρ(L(λ)) - bound, on the scenarios of positive probability."""
 
     model: Model
@@ -46,7 +47,7 @@ class _Rated(Game):
         return risk.value(_finite(losses), p) - self.model.bound, p * risk.density(losses, p)
 
 
-class LinearGame(_Rated):
+class LinearGame(Rated):
     """A first-aggregate game whose system loss is ``offset + terms @ λ``."""
 
     def __init__(self, model: Model, offset: Array, terms: Array) -> None:
@@ -79,7 +80,7 @@ class LinearGame(_Rated):
         return self.terms @ np.ones(self.size)
 
 
-class AggregateGame(_Rated):
+class AggregateGame(Rated):
     """The game of any first-aggregate measure; `granted` keeps gains at their full size."""
 
     def __init__(self, model: Model, membership: Array, granted: bool = False) -> None:
@@ -90,18 +91,45 @@ class AggregateGame(_Rated):
         self.convex = aggregation.convex and risk.convex and risk.monotone
         self.piecewise_linear = aggregation.piecewise_linear and risk.piecewise_linear
         self.increasing = aggregation.monotone and risk.monotone and (granted or self.x.min() >= 0)
+        self.jumps = has_default_costs(aggregation)
         self.cost = 2e-4 + 1e-8 * self.x.size * (1 if aggregation.separable else 4)
         self.corner_cost = 1e-5 + 1.5e-8 * len(self.x) if aggregation.separable else self.cost / 2
 
     def system_losses(self, points: Array) -> Array:
         levels = (points @ self._membership.T)[:, None]
+        if self._screened is None:
+            return self._aggregated(self.x, levels)
+        fixed, rows, x = self._screened
+        losses = np.tile(fixed, (len(points), 1))
+        if rows.size:
+            losses[:, rows] = self._aggregated(x, levels)
+        return losses
 
+    def _aggregated(self, x: Array, levels: Array) -> Array:
         def block(rows: slice) -> Array:
-            tables = scaled(self.x[rows], levels, self._granted)
+            tables = scaled(x[rows], levels, self._granted)
             return self.model.aggregation.value(tables.reshape(-1, self._width))
 
-        blocks = over_rows(block, self.x.shape)
-        return np.hstack([losses.reshape(len(points), -1) for losses in blocks])
+        return np.hstack([losses.reshape(len(levels), -1) for losses in over_rows(block, x.shape)])
+
+    @cached_property
+    def _screened(self) -> tuple[Array, Indices, Array] | None:
+        """The least system losses, and the rows and losses in which participation can raise them.
+
+        A monotone Λ lies between its values with the gains alone and with the losses alone. Behind
+        thresholds or buffers these agree in most rows. It is None where that would save little.
+        """
+        aggregation = self.model.aggregation
+        if aggregation.separable or not (aggregation.monotone and aggregation.vectorised):
+            return None
+
+        def extremes(rows: slice) -> Array:
+            x = self.x[rows]
+            return np.array([aggregation.value(x.clip(max=0)), aggregation.value(x.clip(min=0))])
+
+        least, most = np.hstack(over_rows(extremes, self.x.shape))
+        rows = np.flatnonzero(least != most)
+        return (least, rows, self.x[rows]) if 2 * len(rows) <= len(least) else None
 
     def evaluate(self, point: Array) -> tuple[float, Array]:
         value, mass = self._rate(self.system_losses(point[None])[0])

@@ -16,7 +16,7 @@ from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx._util.progress import progress
 from sysrisk_cvx.attribution.estimate import Estimate, completed, yardstick
 from sysrisk_cvx.attribution.games import Game
-from sysrisk_cvx.errors import NumericalError
+from sysrisk_cvx.errors import InputError, NumericalError
 
 TOLERANCE = 1e-6
 _EFFORT = 10.0  # nominal seconds, after which the default tolerance is given up
@@ -53,6 +53,11 @@ class _Panel(NamedTuple):
 
 def aumann_shapley(game: Game, tolerance: float | None) -> Estimate:
     """Return ∫ ∇r(γ1) dγ over [0, 1], by dividing the panel of the largest error in turn."""
+    if game.jumps:
+        raise InputError(
+            "Default costs make the risk jump, and the Aumann-Shapley value, which adds up slopes, "
+            "would miss the jumps. Use rule='shapley' or 'nucleolus'."
+        )
     aim = tolerance or max(TOLERANCE, game.accuracy)
     budget = _MOST_POINTS if tolerance else np.clip(_EFFORT / game.cost, _LEAST_POINTS, 20_000)
     with progress("Aumann-Shapley") as advance:

@@ -40,11 +40,12 @@ def attribute(
     bandwidth: float | None = None,
     lower: Any = None,
     upper: Any = None,
+    absent: str = "stays",
 ) -> Attribution:
     """Split the risk R(X) into one component a player; the components add up to it.
 
-    The rules look at r(λ) = R(λ_1 X_1, ..., λ_n X_n). An institution that does not take part
-    stays in the system, with a loss of 0. A rule ignores the options of the other rules.
+    The rules look at r(λ) = R(λ_1 X_1, ..., λ_n X_n). By default an institution that does not
+    take part stays in the system, with a loss of 0. A rule ignores the options of the other rules.
 
     Parameters
     ----------
@@ -88,6 +89,10 @@ def attribute(
         Floors and caps by player. The result is then `nearest_charges` to the rule's. They may be
         the ``"stand-alone"`` risks r(i) - r(0) or the ``"incremental"`` risks r(N) - r(N - i), each
         with the player's share of the baseline.
+    absent : {"stays", "leaves"}
+        With ``"leaves"``, an absent institution's debts leave the network with it: it passes no
+        loss on, so one that does is charged for it. This needs a first-aggregate measure on a
+        network, and Shapley values or the nucleolus.
 
     Raises
     ------
@@ -107,7 +112,7 @@ def attribute(
     check_rule(rule, non_negative)
     options = Options(method, samples, seed, tolerance, minimum, path, bandwidth)
     with np.errstate(all="ignore"):  # the games refuse what has overflowed
-        system = System(measure, scenarios, groups)
+        system = System(measure, scenarios, groups, absent)
         dual.check_weights(system, weights)
         within = None
         if lower is not None or upper is not None:
@@ -185,6 +190,7 @@ def coalitions(
     *,
     groups: Any = None,
     minimum: str = "supersets",
+    absent: str = "stays",
 ) -> pd.Series:
     """Return the risk of every coalition, from which the Shapley value follows.
 
@@ -198,7 +204,7 @@ def coalitions(
     checks.choice(non_negative, "non_negative", (None, *NON_NEGATIVE))
     checks.choice(minimum, "minimum", ("supersets", "box"))
     with np.errstate(all="ignore"):
-        system = System(measure, scenarios, groups)
+        system = System(measure, scenarios, groups, absent)
         if len(system.players) > _MOST_LISTED:
             raise InputError(
                 f"{len(system.players)} players form too many coalitions to label; the limit is "

@@ -11,11 +11,14 @@ import pandas as pd
 from sysrisk_cvx._util import checks
 from sysrisk_cvx._util.checks import Array, Mask
 from sysrisk_cvx.aggregation import Sum
+from sysrisk_cvx.aggregation.network.base import Network
+from sysrisk_cvx.aggregation.network.eisenberg_noe import has_default_costs
 from sysrisk_cvx.alignment import with_losses
 from sysrisk_cvx.allocation import Grouped
 from sysrisk_cvx.attribution import participation
 from sysrisk_cvx.attribution.entropic import EntropicGame, aversions
 from sysrisk_cvx.attribution.games import Game
+from sysrisk_cvx.attribution.leaving import LeavingGame
 from sysrisk_cvx.attribution.participation import AggregateGame, InjectGame, LinearGame
 from sysrisk_cvx.engines.model import InjectModel
 from sysrisk_cvx.errors import InputError
@@ -40,7 +43,9 @@ def players_of(institutions: pd.Index, groups: Any) -> tuple[pd.Index, Array]:
 class System:
     """What is attributed, and to whom."""
 
-    def __init__(self, measure: Any, scenarios: ScenariosLike, groups: Any = None) -> None:
+    def __init__(
+        self, measure: Any, scenarios: ScenariosLike, groups: Any = None, absent: str = "stays"
+    ) -> None:
         if isinstance(measure, RiskMeasure | Acceptance):
             measure = FirstAggregate(Sum(), measure)
         if not isinstance(measure, Measure):
@@ -51,18 +56,21 @@ class System:
                 "attribute_function."
             )
         self.measure: Any = measure
-        self._groups = groups
+        self._groups, self._absent = groups, absent
+        self.leaves = _leaves(measure, absent)
         self.scenarios = as_scenarios(scenarios)
         self.x, self.p = self.scenarios.to_numpy()
         self.model: Any = measure.bind(self.scenarios)
         self.injects = isinstance(self.model, InjectModel)
+        self.jumps = not self.injects and has_default_costs(measure.aggregation)
         self.players, self.membership = players_of(self.scenarios.institutions, groups)
         self.result = measure.solve(self.scenarios)
         self.risk = self.result.risk
 
     def with_losses(self, losses: Array) -> "System":
         """Return the same measure and players with other losses."""
-        return System(self.measure, with_losses(self.scenarios, losses, self.p), self._groups)
+        scenarios = with_losses(self.scenarios, losses, self.p)
+        return System(self.measure, scenarios, self._groups, self._absent)
 
     def solve(self, losses: Array) -> Result:
         """Return the measure's result for other losses."""
@@ -171,9 +179,23 @@ class System:
             )
         if self.injects:
             return InjectGame(self.measure, self.model, self.membership, granted)
+        if self.leaves:  # it scales no loss, so there is no gain to grant
+            return LeavingGame(AggregateGame(self.model, self.membership), self.membership)
         if self.model.aggregation.separable and self.model.aggregation.homogeneous:
             return self.tangent
         return AggregateGame(self.model, self.membership, granted)
+
+
+def _leaves(measure: Measure, absent: str) -> bool:
+    """Return whether an absent institution's debts leave with it, if that can be asked."""
+    checks.choice(absent, "absent", ("stays", "leaves"))
+    network = isinstance(measure, FirstAggregate) and isinstance(measure.aggregation, Network)
+    if absent == "leaves" and not network:
+        raise InputError(
+            "absent='leaves' needs a FirstAggregate whose aggregation is a Contagion or an "
+            "EisenbergNoe, neither scaled nor added to another."
+        )
+    return absent == "leaves"
 
 
 def _require_monotone(block: Any) -> None:

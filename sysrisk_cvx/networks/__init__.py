@@ -2,6 +2,7 @@
 
 from sysrisk_cvx.networks.clearing import Clearing, Effect, before_and_after, clear
 from sysrisk_cvx.networks.matrices import maximum_entropy, relative_liabilities
+from sysrisk_cvx.networks.sparse import minimum_density, random_matrix
 
 __all__ = [
     "Clearing",
@@ -9,5 +10,7 @@ __all__ = [
     "before_and_after",
     "clear",
     "maximum_entropy",
+    "minimum_density",
+    "random_matrix",
     "relative_liabilities",
 ]

@@ -1,7 +1,7 @@
 """Matrices of debts, built from what balance sheets show."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,19 @@ from sysrisk_cvx.aggregation.network import matrices
 from sysrisk_cvx.errors import InputError
 
 _ROUNDING = 1e-14  # of the sum of all debts
+
+
+class Totals(NamedTuple):
+    """What each institution owes (`rows`) and is owed (`columns`), as shares of the `total`."""
+
+    institutions: pd.Index
+    rows: Array
+    columns: Array
+    total: float
+
+    def amounts(self, shares: Array | float) -> pd.DataFrame:
+        """Return the labelled debts, given as shares of the total."""
+        return pd.DataFrame(self.total * shares, self.institutions, self.institutions)
 
 
 def maximum_entropy(liabilities: Any, assets: Any) -> pd.DataFrame:
@@ -41,26 +54,8 @@ def maximum_entropy(liabilities: Any, assets: Any) -> pd.DataFrame:
     B  1.0  0.0  1.0
     C  0.0  0.0  0.0
     """
-    index = _institutions(liabilities=liabilities, assets=assets)
-    owes = matrices.amounts(liabilities, "liabilities", index)
-    owed = matrices.amounts(assets, "assets", index)
-    total = owes.sum()
-    if abs(total - owed.sum()) > checks.SUM_TOLERANCE * total:
-        raise InputError(
-            f"liabilities sum to {total:.12g} and assets to {owed.sum():.12g}, but every debt is "
-            "somebody's claim. Scale one side, or count the difference as external."
-        )
-    if total == 0:
-        return pd.DataFrame(0.0, index, index)
-    rows, columns = owes / total, owed / owed.sum()
-    worst = int(np.argmax(rows + columns))
-    if rows[worst] + columns[worst] > 1 + checks.SUM_TOLERANCE:
-        raise InputError(
-            f"{checks.show(index[worst])} owes {owes[worst]:.12g}, but the others are owed only "
-            f"{total - owed[worst]:.12g}, so the totals need a self-loan. Count the excess as "
-            "external."
-        )
-    return pd.DataFrame(total * _spread(rows, columns), index, index)
+    totals = checked_totals(liabilities, assets)
+    return totals.amounts(_spread(totals.rows, totals.columns) if totals.total else 0.0)
 
 
 def relative_liabilities(liabilities: Any, external_liabilities: Any) -> pd.DataFrame:
@@ -92,6 +87,30 @@ def relative_liabilities(liabilities: Any, external_liabilities: Any) -> pd.Data
     owed = matrices.aligned(matrix, index, "liabilities")
     debts = owed.sum(axis=1) + matrices.amounts(external_liabilities, "external_liabilities", index)
     return pd.DataFrame(owed / np.where(debts > 0, debts, 1)[:, None], index, index)
+
+
+def checked_totals(liabilities: Any, assets: Any) -> Totals:
+    """Return the totals of a matrix of debts; refuse those that no matrix has."""
+    index = _institutions(liabilities=liabilities, assets=assets)
+    owes = matrices.amounts(liabilities, "liabilities", index)
+    owed = matrices.amounts(assets, "assets", index)
+    total = owes.sum()
+    if abs(total - owed.sum()) > checks.SUM_TOLERANCE * total:
+        raise InputError(
+            f"liabilities sum to {total:.12g} and assets to {owed.sum():.12g}, but every debt is "
+            "somebody's claim. Scale one side, or count the difference as external."
+        )
+    if total == 0:
+        return Totals(index, owes, owed, 0.0)
+    rows, columns = owes / total, owed / owed.sum()
+    worst = int(np.argmax(rows + columns))
+    if rows[worst] + columns[worst] > 1 + checks.SUM_TOLERANCE:
+        raise InputError(
+            f"{checks.show(index[worst])} owes {owes[worst]:.12g}, but the others are owed only "
+            f"{total - owed[worst]:.12g}, so the totals need a self-loan. Count the excess as "
+            "external."
+        )
+    return Totals(index, rows, columns, total)
 
 
 def _institutions(**totals: Any) -> pd.Index:

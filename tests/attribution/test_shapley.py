@@ -145,3 +145,11 @@ def test_exact_and_sampled_values_agree_on_us_financials(data):
     sampled = attribute(ExpectedShortfall(0.975), firms, samples=256)
     assert exact.method == "all 8,192 coalitions"
     assert np.all(np.abs(exact.allocation - sampled.allocation) < 4 * sampled.standard_error)
+
+
+def test_scenarios_that_no_coalition_can_change_are_still_counted():
+    scenarios = hedged(60, 4)  # most rows stay within the margins
+    cover = sr.aggregation.LargestLosses(2, threshold=[1.5, 1.5, 1.5, 2])
+    measure = sr.FirstAggregate(cover, sr.risk.Entropic(1))
+    expected = shapley_by_orders(risk_function(measure, scenarios), 4)
+    assert attribute(measure, scenarios).allocation.tolist() == pytest.approx(expected, abs=1e-12)

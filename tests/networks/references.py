@@ -30,13 +30,15 @@ def contagion_program(x, shares, cost):
     return solution.fun if solution.status == 0 else np.inf
 
 
-def fixed_point_payments(x, liabilities, assets, outside):
+def fixed_point_payments(x, liabilities, assets, outside, alpha=1, beta=1):
     """Start from full payment and lower it until nothing moves; nobody pays less than 0."""
     debts = liabilities.sum(axis=1) + outside
     shares = liabilities / np.where(debts > 0, debts, 1)[:, None]
     payments = np.tile(debts, (len(x), 1))
     for _ in range(100_000):
-        before, payments = payments, np.clip(assets - x + payments @ shares, 0, debts)
+        before, received = payments, payments @ shares
+        solvent = assets - x + received >= debts
+        payments = np.where(solvent, debts, np.maximum(alpha * (assets - x) + beta * received, 0))
         if np.abs(before - payments).max() <= 1e-15 * debts.max():
             return payments
     raise AssertionError("the fixed point was not reached")

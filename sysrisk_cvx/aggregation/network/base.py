@@ -74,7 +74,7 @@ class Network(Aggregation):
         return {
             name: value.to_dict("index") if isinstance(value, pd.DataFrame) else value
             for name, (value, default) in given.items()
-            if not (isinstance(value, float) and value == default)
+            if not (isinstance(value, float | str) and value == default)
         }
 
     def __repr__(self) -> str:
@@ -83,7 +83,9 @@ class Network(Aggregation):
         if count <= _MOST_SHOWN:
             return super().__repr__()
         shown = (
-            f"{name}={value if isinstance(value, float) else f'<{count} institutions>'}"
+            f"{name}={value!r}"
+            if isinstance(value, float | str)
+            else f"{name}=<{count} institutions>"
             for name, value in arguments.items()
         )
         return f"{type(self).__name__}({', '.join(shown)})"

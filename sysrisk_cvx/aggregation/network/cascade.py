@@ -14,6 +14,8 @@ from sysrisk_cvx.errors import InputError
 
 #: A share below this is rounding.
 NO_SHARE = 1e-12
+#: In a program a closed group keeps this much of the unit to spare, so that Λ stays finite.
+MARGIN = 1e-9
 _KINK = 1e-13  # a buffer that an inflow exceeds by no more than this part of it still holds
 _BALANCED = 1e-12  # a closed group's net loss below this part of its gross flows is rounding
 _MOST_AMPLIFICATION = 1e10  # beyond it fewer than six digits of y are right

@@ -15,11 +15,9 @@ from sysrisk_cvx.aggregation.base import row_sums
 from sysrisk_cvx.aggregation.network import matrices
 from sysrisk_cvx.aggregation.network.bailouts import rescue
 from sysrisk_cvx.aggregation.network.base import Flows, Network
-from sysrisk_cvx.aggregation.network.cascade import NO_SHARE, Cascade
+from sysrisk_cvx.aggregation.network.cascade import MARGIN, NO_SHARE, Cascade
 from sysrisk_cvx.block import Form, rows_of
 from sysrisk_cvx.errors import InputError
-
-_MARGIN = 1e-9  # of the unit: keeps a solver's rounding on the finite side of Λ
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,7 +101,7 @@ class Contagion(Network):
             covered, total = y + b, total + self.bailout_cost * cp.sum(b, axis=1)
             signs.append(b >= 0)
         elif cascade.closed:
-            z = z + rows_of(_MARGIN * cascade.trapped, z.shape[0])
+            z = z + rows_of(MARGIN * cascade.trapped, z.shape[0])
         spread = covered >= z + y @ sparse.csc_array(cascade.shares)
         return Form(cp.multiply(unit / scale, total), [spread, *signs])
 
