@@ -8,7 +8,8 @@ class and impairment rates. They give neither who owes whom nor a distribution o
 study assumes both, and its figures are no finding about any real bank:
 
 1. All exposure to "Institutions" is to the other 50 banks, and each bank borrows from them as much
-   as it lends to them. The bilateral debts are the matrix of maximum entropy with these totals.
+   as it lends to them. The bilateral debts are the matrix of maximum entropy with these totals;
+   sparse matrices with the same totals show how much that matters.
 2. Equity is CET1. All other liabilities are owed outside the network, and all debt ranks equally.
 3. A bank's mean loss is its impairments over the three adverse years, on its exposures of 2015,
    without those to institutions, which the clearing replaces. It earns nothing meanwhile.
@@ -16,7 +17,8 @@ study assumes both, and its figures are no finding about any real bank:
    a national and an own part.
 
 Clearing moves losses but creates none, so a fund that pays outside creditors afterwards is never
-dearer than capital. What the capital buys is fewer defaults.
+dearer than capital. What the capital buys is fewer defaults. Default costs do create losses, and
+the study ends by testing the capital against them.
 """
 
 import argparse
@@ -32,6 +34,9 @@ LOG_VOLATILITY = 0.5
 EUROPEAN_SHARE, NATIONAL_SHARE = 0.5, 0.25  # of the variance of the logarithm
 LEVEL = 0.975
 TOLERATED = 0.01  # the expected shortfall of outside creditors' losses, as a part of all CET1
+DENSITY = 0.1  # of the random matrices
+RECOVERY = 0.95  # of a failed bank's assets, in the test against default costs
+NO_WITHDRAWAL = sr.allocation.Deterministic(lower=0)
 
 
 def balance_sheets(folder: str | Path) -> pd.DataFrame:
@@ -54,14 +59,48 @@ def balance_sheets(folder: str | Path) -> pd.DataFrame:
     )
 
 
-def network(banks: pd.DataFrame, linked: bool = True) -> sr.aggregation.EisenbergNoe:
-    """Return the network; if not `linked`, interbank claims and debts count as external."""
-    interbank = banks["interbank"] * linked
+def reconstructions(banks: pd.DataFrame, count: int) -> dict[str, pd.DataFrame]:
+    """Return the matrix of maximum entropy, and `count` sparse ones of each kind."""
+    totals = banks["interbank"], banks["interbank"]
+    matrices = {"maximum entropy": sr.networks.maximum_entropy(*totals)}
+    for seed in range(count):
+        matrices[f"minimum density {seed}"] = sr.networks.minimum_density(*totals, seed)
+        matrices[f"random {seed}"] = sr.networks.random_matrix(*totals, DENSITY, seed)
+    return matrices
+
+
+def network(
+    banks: pd.DataFrame, debts: pd.DataFrame, recovery: float = 1.0
+) -> sr.aggregation.EisenbergNoe:
+    """Return the network in which all claims and debts outside the matrix count as external."""
     return sr.aggregation.EisenbergNoe(
-        liabilities=sr.networks.maximum_entropy(liabilities=interbank, assets=interbank),
-        external_assets=banks["assets"] - interbank,
-        external_liabilities=banks["assets"] - interbank - banks["cet1"],
+        liabilities=debts,
+        external_assets=banks["assets"] - debts.sum(axis=0),
+        external_liabilities=banks["assets"] - debts.sum(axis=1) - banks["cet1"],
+        external_recovery=recovery,
+        interbank_recovery=recovery,
     )
+
+
+def capital_for_all(
+    measures: dict[str, sr.FirstInject], results: dict[str, sr.Result], scenarios: sr.Scenarios
+) -> sr.Result:
+    """Return the least capital that is acceptable under every measure.
+
+    It starts from the dearest alone, and adds a condition only if the capital so far fails it.
+    """
+    dearest = max(results, key=lambda name: results[name].risk)
+    result, included = results[dearest], [dearest]
+    while failed := [
+        name
+        for name, measure in measures.items()
+        if name not in included and not sr.analysis.check_allocation(measure, scenarios, result)
+    ]:
+        included += failed
+        chosen = [measures[name] for name in included]
+        conditions = [sr.acceptance.On(one.aggregation, one.acceptance) for one in chosen]
+        result = sr.FirstInject(None, conditions, NO_WITHDRAWAL).solve(scenarios)
+    return result
 
 
 def shocks(banks: pd.DataFrame, size: int, seed: int = 0) -> sr.Scenarios:
@@ -84,14 +123,20 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("--scenarios", type=int, default=SCENARIOS)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--matrices", type=int, default=1, help="sparse ones of each kind")
     arguments = parser.parse_args()
 
     banks = balance_sheets(arguments.folder)
     scenarios = shocks(banks, arguments.scenarios, arguments.seed)
     acceptance = sr.risk.ExpectedShortfall(LEVEL) <= TOLERATED * banks["cet1"].sum()
-    no_withdrawal = sr.allocation.Deterministic(lower=0)
-    measure = sr.FirstInject(network(banks), acceptance, no_withdrawal)
-    result = measure.solve(scenarios)
+    matrices = reconstructions(banks, arguments.matrices)
+
+    def capital(debts: pd.DataFrame, recovery: float = 1.0) -> sr.FirstInject:
+        return sr.FirstInject(network(banks, debts, recovery), acceptance, NO_WITHDRAWAL)
+
+    measures = {name: capital(debts) for name, debts in matrices.items()}
+    results = {name: measure.solve(scenarios) for name, measure in measures.items()}
+    measure, result = measures["maximum entropy"], results["maximum entropy"]
 
     effect = sr.networks.before_and_after(measure, scenarios, result).table
     table = banks[["country", "cet1", "mean loss"]].assign(
@@ -107,7 +152,7 @@ if __name__ == "__main__":
     print("so these figures, in EUR million, are no finding about any real bank.\n")
     print(table.head(15).to_string(float_format="{:,.1f}".format, index_names=False))
 
-    unlinked = sr.FirstInject(network(banks, linked=False), acceptance, no_withdrawal)
+    unlinked = capital(0 * matrices["maximum entropy"])
     fund = sr.FirstAggregate(measure.aggregation, acceptance)
     totals = {
         "CET1 of all banks": banks["cet1"].sum(),
@@ -121,3 +166,19 @@ if __name__ == "__main__":
     before, after = (effect[f"default_probability_{when}"].sum() for when in ("before", "after"))
     print(f"\nDefaults in a scenario: {before:.2f} without the capital, and {after:.2f} with it.")
     print(f"Without it, {effect['by_contagion_before'].sum() / before:.1%} are by contagion.")
+
+    robust, rows = capital_for_all(measures, results, scenarios), {}
+    for name, debts in matrices.items():
+        verdict = sr.analysis.check_allocation(capital(debts, RECOVERY), scenarios, robust)
+        rows[name] = np.count_nonzero(debts), results[name].risk, verdict.table["value"].item()
+    table = pd.DataFrame.from_dict(
+        rows, "index", columns=["links", "capital", "with default costs"]
+    )
+    least, most = table["capital"].min(), table["capital"].max()
+    print(f"\n{table.to_string(float_format='{:,.0f}'.format)}")
+    print(
+        f"\nThe capital ranges from {least:,.0f} to {most:,.0f}; {robust.risk:,.0f} holds over all."
+    )
+    print(
+        f"The last column is the ES that it leaves if defaults cost {1 - RECOVERY:.0%} of assets."
+    )

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import sysrisk_cvx as sr
+from tests.networks.references import fixed_point_payments
 
 PROBLEMS = Path(__file__).parents[2] / "problems"
 
@@ -136,3 +137,22 @@ def test_the_fair_charges_of_cover_two():
     assert comparison.checks.loc["shapley", "monotonicity"]
     nucleolus = problem.analyze("nucleolus").allocation
     assert comparison.allocations["nucleolus"].tolist() == pytest.approx(nucleolus.tolist())
+
+
+def test_default_costs_against_a_plain_clearing(write):
+    sheets = pd.read_csv(PROBLEMS / "six_firms_sheets.csv", index_col=0)
+    totals = sheets["owes_firms"], sheets["owed_by_firms"]
+    assets, outside = sheets[["external_assets", "external_liabilities"]].to_numpy().T
+    losses = pd.read_csv(PROBLEMS / "six_firms.csv", index_col=0).to_numpy()
+
+    def plain(debts):
+        paid = fixed_point_payments(losses, debts.to_numpy(), assets, outside, 0.9, 0.9)
+        return np.sort((totals[0].to_numpy() + outside - paid).sum(axis=1))[-10:].mean()
+
+    path = PROBLEMS / "six_firms_default_costs.toml"
+    charges = sr.load_problem(path).analyze("charges").allocation
+    assert charges.sum() == pytest.approx(plain(sr.networks.minimum_density(*totals)))
+    text = path.read_text().replace('"minimum-density"', '"random-matrix"\ndensity = 0.5')
+    text = text.replace('file = "', f'file = "{PROBLEMS.as_posix()}/')
+    risk = sr.load_problem(write(text, "random.toml")).solve().risk
+    assert risk == pytest.approx(plain(sr.networks.random_matrix(*totals, 0.5)))
