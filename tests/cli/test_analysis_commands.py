@@ -29,6 +29,7 @@ KEYS = {
     "sensitivity": ["shock=losses.csv"],
     "rorac": ["entropic_first_aggregate"],
     "compare-rules": ["entropic_first_aggregate"],
+    "nearest-charges": ["charges=[1,5]", "upper=4"],
     "scenario-allocation": ["entropic_first_aggregate"],
     "subsystem": ["part=[A]", "entropic_first_aggregate"],
     "correlation-sum": ["capitals=[1,2]", "correlation=0.5"],
@@ -44,6 +45,8 @@ KEYS = {
     "before-and-after": ["six_firms_network"],
     "clear": ["six_firms_network"],
     "maximum-entropy": ["liabilities=[1,2]", "assets=[2,1]"],
+    "minimum-density": ["liabilities=[1,2]", "assets=[2,1]"],
+    "random-matrix": ["liabilities=[1,2]", "assets=[2,1]", "density=1"],
     "relative-liabilities": ["liabilities=[[0,1],[2,0]]", "external_liabilities=1"],
 }
 
