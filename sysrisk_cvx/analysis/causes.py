@@ -12,7 +12,6 @@ from sysrisk_cvx._util.text import printable
 from sysrisk_cvx.analysis import inputs
 from sysrisk_cvx.analysis.charges import Parts, parts_of
 from sysrisk_cvx.measures import Measure
-from sysrisk_cvx.results.result import Result
 from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
 
 #: Parts are ranked to this many decimals of the largest. Beyond that they differ by the solver's
@@ -78,11 +77,7 @@ def explain(measure: Measure, scenarios: ScenariosLike, *, top: int = 5) -> Expl
     inputs.require_measure(measure)
     scenarios, top = as_scenarios(scenarios), checks.count(top, "top")
     scenarios.to_numpy()  # a table on disk is refused before the solve
-    return explain_result(measure.solve(scenarios), scenarios, top)
-
-
-def explain_result(result: Result, scenarios: Scenarios, top: int) -> Explanation:
-    """Return the explanation of a result that was solved on these scenarios."""
+    result = measure.solve(scenarios)
     parts, charges = parts_of(result, scenarios), result.allocation
     index, losses = scenarios.index[parts.rows], scenarios.to_numpy()[0]
     causes, summary = [], []
@@ -109,7 +104,7 @@ def explain_result(result: Result, scenarios: Scenarios, top: int) -> Explanatio
         causes=pd.DataFrame(
             causes, columns=["institution", "kind", "cause", "amount", "share"], dtype=object
         ).astype({"amount": float, "share": float}),
-        scenarios=_leading_scenarios(scenarios, parts.rows, np.abs(amounts.sum(axis=1)), top),
+        scenarios=leading_scenarios(scenarios, parts.rows, np.abs(amounts.sum(axis=1)), top),
         contributions=pd.DataFrame(amounts, index, charges.index, copy=False),
         notes=parts.notes,
     )
@@ -137,7 +132,8 @@ def _leading(sizes: Array, losses: Array, top: int) -> Indices:
     return candidates[np.lexsort((-losses[candidates], -rounded[candidates]))[:top]]
 
 
-def _leading_scenarios(scenarios: Scenarios, rows: Indices, sizes: Array, top: int) -> pd.DataFrame:
+def leading_scenarios(scenarios: Scenarios, rows: Indices, sizes: Array, top: int) -> pd.DataFrame:
+    """Return the table of `Explanation.scenarios`, given the size of each of some rows."""
     x, p = scenarios.to_numpy()
     gross = x[rows].clip(min=0).sum(axis=1)
     leading = _leading(sizes, gross, top)

@@ -4,14 +4,16 @@ import contextlib
 import inspect
 import json
 import multiprocessing
+import signal
 import sys
+import threading
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 from sysrisk_cvx._util import checks, files
-from sysrisk_cvx.cli import arguments, display, failures, findings, records
+from sysrisk_cvx.cli import arguments, display, failures, records, report
 from sysrisk_cvx.cli.findings import Finding
 from sysrisk_cvx.errors import InputError, SysRiskError
 from sysrisk_cvx.studies import document, kinds, outcomes, scenario_file, template
@@ -19,6 +21,8 @@ from sysrisk_cvx.studies.problem import Problem
 from sysrisk_cvx.studies.study import Study
 from sysrisk_cvx.tables import sources
 from sysrisk_cvx.tables.options import ScenarioOptions
+
+_INTERRUPTED = "interrupted"
 
 
 def initialize(losses: Path, output: Path | None, read: list[str] | None, force: bool) -> None:
@@ -111,8 +115,11 @@ def run(
         if as_json:
             print(json.dumps(records.everything(problem, result, found, cautions), indent=2))
         if out is not None and (result or any(finding.value is not None for finding in found)):
-            report = findings.write(out, problem, result, found, cautions)
-            display.say(f"Wrote {report}, and the tables beside it.", stderr=as_json)
+            page = report.write(out, study, problem, result, found, cautions)
+            display.say(f"Wrote {page}, and the tables beside it.", stderr=as_json)
+    for finding in reversed(found):  # an interruption, if any, is the last error
+        if finding.error:
+            raise finding.error
     for finding in found:
         if finding.failure:
             failures.leave(finding.failure[0])
@@ -146,7 +153,8 @@ def _carried_out(
     study: Study, solving: bool, executor: Any, out: Path | None, quiet: bool
 ) -> tuple[Problem, Any, list[Finding]]:
     """Return the problem, its result and its analyses, each printed as soon as it is known."""
-    problem, result, found = _loaded(study, quiet), None, []
+    problem, result = _loaded(study, quiet), None
+    found: list[Finding] = []
     problem.check()
     if solving and problem.measure is not None:
         with contextlib.redirect_stdout(sys.stderr):  # a solver must not spoil the JSON
@@ -154,8 +162,13 @@ def _carried_out(
         if not quiet:
             display.result(result)
     for name in problem.analyses:
-        with contextlib.redirect_stdout(sys.stderr):
-            found.append(_analysed(problem, name, study.analysis(name), executor, out))
+        keys = study.analysis(name)
+        kind = keys.pop("kind")
+        if found and found[-1].failure and found[-1].failure[0] == _INTERRUPTED:
+            found.append(Finding(name, kind, keys, failure=(_INTERRUPTED, f"{name} was not run.")))
+        else:
+            with contextlib.redirect_stdout(sys.stderr):
+                found.append(_analysed(problem, name, kind, keys, executor, out))
         if found[-1].failure:
             display.failure(*found[-1].failure)
         if not quiet and found[-1].value is not None:
@@ -173,21 +186,37 @@ def _loaded(study: Study, quiet: bool) -> Problem:
 
 
 def _analysed(
-    problem: Problem, name: str, keys: dict[str, Any], executor: Any, out: Path | None
+    problem: Problem, name: str, kind: str, keys: dict[str, Any], executor: Any, out: Path | None
 ) -> Finding:
     """Run one analysis. Its failure must not cost the user what the others found."""
-    kind = keys.pop("kind")
     options: dict[str, Any] = {"out": out} if kind == "sweep" else {}
     if executor and (options or "executor" in kinds.parameters(kinds.kinds("analysis")[kind])):
         options["executor"] = executor
     try:
-        value = problem.analyze(name, **options)
+        with _terminable():
+            value = problem.analyze(name, **options)
     except SysRiskError as error:
         return Finding(name, kind, keys, failure=(outcomes.status(error), str(error)))
+    except KeyboardInterrupt as error:
+        return Finding(
+            name, kind, keys, failure=(_INTERRUPTED, f"{name} was stopped."), error=error
+        )
+    except Exception as error:
+        return Finding(name, kind, keys, failure=("error", repr(error)), error=error)
     failure = None
     if kind == "sweep" and not (value["status"] == "solved").any():
         failure = value["status"][0], f"No point of {name} was solved. {value['reason'][0]}"
     return Finding(name, kind, keys, value, problem.notes.get(name, ()), failure)
+
+
+@contextlib.contextmanager
+def _terminable() -> Iterator[None]:
+    """Treat a request to terminate, such as a batch system's time limit, like Ctrl-C."""
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            usual = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            stack.callback(signal.signal, signal.SIGTERM, usual)
+        yield
 
 
 @contextlib.contextmanager

@@ -3,28 +3,12 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from sysrisk_cvx.cli import records
 from sysrisk_cvx.studies.document import written
-
-if TYPE_CHECKING:
-    from sysrisk_cvx.studies.problem import Problem
-
-#: The plot in `sr.plot` for each kind of analysis that has one.
-_PLOTS = {
-    "attribute": "attribution",
-    "compare-rules": "attribution",
-    "compare-regimes": "regimes",
-    "explain": "explanation",
-    "explain-change": "change",
-    "frontier": "frontier",
-    "reverse-stress": "reverse_stress",
-    "sweep": "sweep",
-}
 
 
 @dataclass(frozen=True)
@@ -37,6 +21,8 @@ class Finding:
     value: Any = None
     notes: Sequence[str] = ()
     failure: tuple[str, str] | None = None
+    #: An interruption or an unforeseen error, to be raised once the rest has been written.
+    error: BaseException | None = None
 
     @property
     def title(self) -> str:
@@ -68,43 +54,6 @@ class Finding:
                 else:
                     tables[name if tables else ""] = frame
         return tables
-
-
-def write(
-    out: Path, problem: "Problem", result: Any, found: list[Finding], cautions: list[str]
-) -> Path:
-    """Write the report and the tables, and return the path of the report."""
-    from sysrisk_cvx import reports
-
-    facts = records.reading_facts(problem.reading)
-    facts += [] if result else records.measure_facts(problem)
-    facts += [("Warning", caution) for caution in cautions]
-    facts += [(finding.title, ": ".join(finding.failure)) for finding in found if finding.failure]
-    sections = []
-    for finding in (finding for finding in found if finding.value is not None):
-        tables = finding.tables() or {"": _numbers(finding.value)}
-        text = "\n".join(f"{name}: {words}" for name, words in finding.facts())
-        for name, table in tables.items():
-            if name:
-                sections.append(reports.Section(f"{finding.name}: {name.replace('_', ' ')}", table))
-            else:
-                sections.append(reports.Section(finding.name, table, text, _plot(finding)))
-    heading: dict[str, Any] = {"title": problem.title, "description": problem.description}
-    return reports.write_report(out, result, **heading, facts=facts, sections=sections)[0]
-
-
-def _numbers(value: Any) -> pd.DataFrame:
-    """Return the single numbers in a value as a table, with all their digits."""
-    flat = pd.json_normalize(records.plain(records.fields(value)), sep=" ").iloc[0]
-    return flat[flat.map(pd.api.types.is_float)].astype(float).to_frame("value")
-
-
-def _plot(finding: Finding) -> Any:
-    from sysrisk_cvx.reports import plot
-
-    if finding.kind not in _PLOTS or finding.failure:
-        return None
-    return lambda _: getattr(plot, _PLOTS[finding.kind])(finding.value)
 
 
 def _words(value: Any) -> str:

@@ -8,11 +8,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from sysrisk_cvx._util import checks, files
 from sysrisk_cvx._util.files import MissingExtraError, PathLike
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.reports import document, page, saving, sheets
-from sysrisk_cvx.reports.page import Section
+from sysrisk_cvx.reports import accounts, document, page, saving, sheets
+from sysrisk_cvx.reports.page import Chapter, Section
 from sysrisk_cvx.results.result import Result
 
 REPORT = "report.html"
@@ -30,7 +32,8 @@ def write_report(
     title: str = "",
     description: str = "",
     facts: Mapping[str, Any] | Iterable[tuple[str, Any]] = (),
-    sections: Iterable[Section] = (),
+    sections: Iterable[Any] = (),
+    unit: str = "",
 ) -> list[Path]:
     """Write a self-contained HTML report, and its tables as files, into a folder.
 
@@ -48,8 +51,12 @@ def write_report(
     facts : dict or pairs, optional
         Names and texts that say where the scenarios came from. Those named ``"Warning"`` stand
         at the top of the page.
-    sections : list of Section, optional
-        Further tables and plots.
+    sections : list, optional
+        Further parts of the page: a `Section` with any table, or what an analysis returned, which
+        gets its own heading, findings and plot. A `bootstrap` of this result also puts its
+        intervals on the first screen.
+    unit : str, optional
+        The unit of the losses, like ``"USD million"``.
 
     Returns
     -------
@@ -58,6 +65,8 @@ def write_report(
     """
     directory = files.checked_path(directory, "directory")
     sections = _checked(result, sections)
+    if not isinstance(unit, str):
+        raise InputError(f'unit must be text, like "USD million", not {checks.show(unit)}.')
     if directory.exists() and not directory.is_dir():
         raise InputError(f"{directory} is a file. Name a folder for the report.")
     pairs = list(facts.items() if isinstance(facts, Mapping) else facts)
@@ -81,7 +90,8 @@ def write_report(
         content = page.render(
             result,
             sections,
-            scenario_plots="densities.csv" in written or "result.zip" in written,
+            unit=unit,
+            scenario_tables="densities.csv" in written or "result.zip" in written,
             title=title or "Systemic risk report",
             description=description,
             facts=pairs,
@@ -100,14 +110,25 @@ def _checked(result: Any, sections: Any) -> list[Section]:
     if result is not None:
         document.require_result(result)
     listed = list(sections) if isinstance(sections, Iterable) else [sections]
-    for section in listed:
-        if not isinstance(section, Section):
-            raise InputError(
-                f"sections must be a list of Section(title, table), not of {checks.show(section)}."
-            )
     if result is None and not listed:
         raise InputError("There is nothing to report. Give a result or sections.")
-    return listed
+    return [_as_section(item) for item in listed]
+
+
+def _as_section(item: Any) -> Section:
+    if isinstance(item, Section):
+        return item
+    if (account := accounts.account(item)) is None:
+        raise InputError(
+            "sections must be a list of Section(title, table) or of the results of analyses, not "
+            f"of {checks.show(item)}."
+        )
+    table = (
+        item.table
+        if hasattr(item, "table")
+        else pd.DataFrame([item.best, item.worst], ["best", "worst"])
+    )
+    return Chapter(account.heading, table, account=account, value=item)
 
 
 def _writers(result: Result | None, sections: list[Section], notes: list[str]) -> _Writers:

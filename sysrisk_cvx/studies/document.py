@@ -38,6 +38,7 @@ class Sections(Schema):
     format: int = FORMAT
     title: str = ""
     description: str = ""
+    unit: str = ""
     scenarios: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies defaults)
     measure: dict[str, Any] = {}  # noqa: RUF012
     solve: dict[str, Any] = {}  # noqa: RUF012

@@ -27,7 +27,7 @@ class Problem:
 
     Attributes
     ----------
-    title, description : str
+    title, description, unit : str
         As in the file. The title is the file's name by default.
     measure : FirstAggregate, FirstInject or QuasiConvex
         None if the file has only analyses that need none.
@@ -56,6 +56,7 @@ class Problem:
             if measure is not None and source is None:
                 raise _missing("scenarios")
         self.title, self.description = sections.title or study.path.stem, sections.description
+        self.unit = sections.unit
         self.method, self.solver = settings.method, settings.solver
         builder = Builder(study.path.parent)
         builder.reading = reading = study.read(builder)

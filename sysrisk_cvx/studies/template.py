@@ -13,6 +13,8 @@ _TEMPLATE = """\
 # Solve this study with:  sysrisk solve {name} --out report
 format = {format}
 title = {title}
+# For the report, name the unit of the losses:
+# unit = "USD million"
 
 [scenarios]
 # {rows:,} scenarios of {columns:,} institutions. Weights: {weights}.
@@ -42,8 +44,8 @@ allocation = {{ kind = "deterministic", lower = 0 }}
 # allocation = {{ kind = "grouped", groups = {{ first = {group} }}, lower = 0 }}
 
 # Take out the # before a section to add it to the report. `sysrisk kinds` lists all analyses.
-# [analysis.compare-regimes]
-# [analysis.diversification]
+# [analysis.bootstrap]
+# [analysis.explain]
 # [analysis.sweep]
 # grid = {{ level = [0.95, {level}, 0.99] }}
 """

@@ -81,7 +81,7 @@ def test_the_commands_for_common_analyses():
     assert regimes["no cross-subsidy"]["risk"] == pytest.approx(6)
     bounds = record("bounds", "losses.csv", "--level", "0.9", "--out", "out")["analysis"]
     assert pd.read_csv("out/es_bounds.csv", index_col=0).loc["worst low", "value"] == 10
-    assert "level = 0.9" in Path("out/report.html").read_text("utf-8")
+    assert "Settings: level 0.9." in Path("out/report.html").read_text("utf-8")
     assert bounds["es-bounds"]["worst"] == pytest.approx({"low": 10, "high": 10})
     assert bounds["var-bounds"]["comonotone"] == 10
 

@@ -44,18 +44,19 @@ def test_the_report_has_the_model_the_figures_and_the_evidence(result, tmp_path)
     assert set(paths) == set((tmp_path / "out").iterdir())
     page = Page(paths[0])
     for words in (
-        f"Systemic risk{result.risk:.4f}",
-        f"D {result.allocation['D']:.4f}",
+        f"The system needs {result.risk:.4g} of capital",
+        f"Systemic risk {result.risk:.4f}",
+        f"D {result.allocation['D']:.2f}",
         "Λ(x) = Σ wi (xi − bi)⁺",
         "level = 0.5",
         "groups = {pool: [A, B]}",
-        "lower[D] 1 Raising this floor raises the risk by 1 a unit.",
+        "Floor for D lowered by 1 −1.00",
         f"Gap {result.certificate.gap:.1e}",
         result.provenance["hashes"]["inputs"],
         "Read losses.csv",
     ):
         assert words in page.text
-    assert [source[:19] for source in page.values("src")] == ["data:image/svg+xml;"] * 3
+    assert [source[:19] for source in page.values("src")] == ["data:image/svg+xml;"]
     assert page.values("href") == [path.name for path in paths[1:]]
     assert load_result(tmp_path / "out").injections.equals(result.injections)
     np.testing.assert_allclose(
@@ -65,7 +66,7 @@ def test_the_report_has_the_model_the_figures_and_the_evidence(result, tmp_path)
 
 def test_a_warning_stands_above_the_figures(result, tmp_path, no_plots):
     text = Page(write_report(tmp_path, result, facts={"Warning": "Out of range."})[0]).text
-    assert text.index("Out of range.") < text.index(f"{result.risk:.4f}")
+    assert text.index("Out of range.") < text.index("The system needs")
 
 
 def test_labels_stay_text(awkward, tmp_path):
@@ -100,17 +101,17 @@ def test_sections_alone_make_a_report(tmp_path):
     table = pd.DataFrame({"bound": [0.5, 0.25], "risk": [1234.5, np.nan], "gap": [1e-9, 0.5]})
     sections = [
         Section("Sweep", table, plot=plot.sweep),
-        Section("sweep", pd.DataFrame(np.ones((300, 80))), plot=plot.frontier),
+        Section("sweep", pd.DataFrame(np.ones((1300, 3))), plot=plot.frontier),
         Section("", pd.DataFrame()),
     ]
     paths = write_report(tmp_path, sections=sections)
     assert [path.name for path in paths[2:]] == ["sweep.csv", "sweep_2.csv", "table.csv"]
     page = Page(paths[0])
-    assert "bound risk gap 0.50 1,234.5 1.0e-09 0.25 0.5" in page.text
+    assert "bound risk gap 0.50 1,234.5 1e−09 0.25 0.5" in page.text
     assert len(page.values("src")) == 1
     assert "could not be drawn. A frontier has two columns" in page.text
-    assert "Shown: 200 of 300 rows" in page.text
-    assert pd.read_csv(paths[3]).shape == (300, 80)
+    assert "Shown: 200 of 1,300 rows" in page.text
+    assert pd.read_csv(paths[3]).shape == (1300, 3)
 
 
 def test_a_section_cannot_take_the_name_of_a_table(result, tmp_path, no_plots):
@@ -154,9 +155,9 @@ def test_an_archive_of_another_result_is_not_taken_for_the_report(
 
 def test_a_table_too_large_for_memory_still_gets_its_report(out_of_memory, tmp_path):
     page = Page(write_report(tmp_path, out_of_memory)[0])
-    assert "Scenarios1,000,000,000" in page.text
+    assert "1,000,000,000 scenarios" in page.text
     assert "are left out" in page.text
-    assert len(page.values("src")) == 1
+    assert "Who pays" in page.text
     assert load_result(tmp_path).risk == out_of_memory.risk
 
 
@@ -168,10 +169,10 @@ def test_a_loaded_result_gives_the_same_model(tmp_path, no_plots):
     )
     write_report(tmp_path / "a", measure.solve([[1, 2], [3, 1]]))
     text = Page(write_report(tmp_path / "b", load_result(tmp_path / "a"))[0]).text
-    for words in ("cp.max(x, axis=1)", "(weight 2): Sum", "Acceptance (mean)", "Capital injected"):
+    for words in ("cp.max(x, axis=1)", "(weight 2): Sum", "Acceptance (mean)", "The least cost of"):
         assert words in text
-    assert "acceptance[tail]" in text
-    assert "acceptance[mean]" not in text
+    assert "If the acceptance bound (tail) is raised" in text
+    assert "bound (mean)" not in text
 
 
 def test_every_block_has_a_definition():
