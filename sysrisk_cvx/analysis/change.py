@@ -43,7 +43,7 @@ class Change:
     margins : DataFrame
         The margins' part, split into the institution's ``own`` and the ``others``. Both are NaN
         where the split was not asked for.
-    entry_and_exit : Series
+    margins_from_entry_and_exit : Series
         How much of the margins' part comes from institutions that entered or left.
     risk_before, risk_after : float
         The two risks. With a `cost`, they are not the sums of the charges.
@@ -56,7 +56,7 @@ class Change:
     table: pd.DataFrame
     charges: pd.DataFrame
     margins: pd.DataFrame
-    entry_and_exit: pd.Series
+    margins_from_entry_and_exit: pd.Series
     risk_before: float
     risk_after: float
     entered: tuple[Hashable, ...]
@@ -147,7 +147,7 @@ def explain_change(
         table=table,
         charges=charges,
         margins=margins,
-        entry_and_exit=membership.rename("entry_and_exit"),
+        margins_from_entry_and_exit=membership.rename("entry_and_exit"),
         risk_before=old.risk,
         risk_after=new.risk,
         entered=tuple(entered),

@@ -48,7 +48,8 @@ def write(
     for finding, account in finished:
         if headings[account.heading] > 1:
             account = account._replace(heading=f"{account.heading} ({finding.name})")
-        settings = [records.shortened(f"Settings: {_spoken(finding.keys)}.")] * bool(finding.keys)
+        keys = {k: v for k, v in finding.keys.items() if k != "grid"}  # a sweep shows its grid
+        settings = [records.shortened(f"Settings: {_spoken(keys)}.")] * bool(keys)
         account = account._replace(notes=[*account.notes, *settings])
         facts += [(f"Read for “{finding.name}”", note) for note in finding.notes]
         for name, table in (

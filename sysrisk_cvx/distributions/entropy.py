@@ -27,6 +27,9 @@ _LONGEST_STEP = 20.0
 _SUFFICIENT_GAIN = 1e-4
 #: The reach of rounding errors, relative to the numbers that are compared.
 _ROUNDING = 1e-13
+#: Views that leave a single scenario shrink those distances along with the misses. After this many
+#: steps, the distances under the old probabilities serve as well.
+_PATIENCE = 40
 _MOST_STEPS = 300
 
 
@@ -108,7 +111,7 @@ class _Dual:
 
     def maximise(self, multipliers: Array) -> tuple[Array, Array]:
         multipliers = np.where(self.features.any(axis=1), multipliers, 0.0)
-        for _ in range(_MOST_STEPS):
+        for steps in range(_MOST_STEPS):
             exponent = multipliers @ self.features
             log_q = self.log_p + exponent
             log_q -= _log_sum_exp(log_q)
@@ -120,6 +123,8 @@ class _Dual:
             targets = np.select([sides > 0, sides < 0], [self.low, self.high], means)
             gradient = targets - means
             sizes = np.array([q @ np.abs(feature) for feature in self.features])
+            if steps >= _PATIENCE:
+                sizes = np.maximum(sizes, [np.exp(self.log_p) @ np.abs(f) for f in self.features])
             if (np.abs(gradient) <= TOLERANCE * sizes).all():
                 return q, multipliers
             # Farkas: the limits ask more of E_q[λ·f] than any scenario has.

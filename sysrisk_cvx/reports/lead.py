@@ -121,7 +121,7 @@ def payers(result: Result, intervals: Intervals | None) -> list[Payer]:
     if intervals is not None:  # the total has an error of its own
         spread = intervals.allocation_draws.dropna().sum(axis=1).std()
         total = numbers.rounded([table["allocation"].sum()], max(error, spread))[0]
-    *shares, whole = numbers.percents([*table["share"], table["share"].sum(skipna=False)])
+    shares = numbers.percents(table["share"])
     finite = figures[np.isfinite(figures)]
     left, right = min(finite.min(), 0), max(finite.max(), 0)
 
@@ -138,4 +138,4 @@ def payers(result: Result, intervals: Intervals | None) -> list[Payer]:
             if intervals
             else row
         )
-    return [*rows, Payer("Total", total, whole)]
+    return [*rows, Payer("Total", total, "100%")]

@@ -115,7 +115,7 @@ def test_entry_and_exit_add_up_and_swapping_the_sides_changes_only_signs():
 
 def test_an_exit_alone_is_all_margins():
     found = explain_change(TAIL, OLD, OLD.drop(columns="D"))
-    assert_allclose(found.entry_and_exit, found.charges["change"])
+    assert_allclose(found.margins_from_entry_and_exit, found.charges["change"])
     assert_allclose(found.margins["others"], found.charges["change"] * [1, 1, 1, 0])
 
 

@@ -116,6 +116,11 @@ def test_the_unit_does_not_matter(unit, offset):
     assert_allclose(found.probabilities, reweight(TABLE, {"A": 1, "B": 0}).probabilities, rtol=1e-7)
 
 
+def test_views_that_jointly_leave_one_scenario():
+    found = reweight({"A": [0, 2, -1], "B": [0, -1, 2]}, {"A": 0, "B": 0})
+    assert_allclose(found.probabilities, [1, 0, 0], atol=1e-9)
+
+
 def test_only_the_views_in_conflict_are_named():
     means = {"A": 1, "B": 1, "C": 0.5, "both": (None, 1.9)}
     with pytest.raises(sr.InfeasibleError, match=r"views mean\[A\], mean\[B\] and mean\[both\] c"):
