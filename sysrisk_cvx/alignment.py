@@ -9,7 +9,8 @@ import pandas as pd
 from sysrisk_cvx._util import checks, labels
 from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.scenarios import Scenarios
+from sysrisk_cvx.scenarios import Scenarios, derived
+from sysrisk_cvx.tables import frames
 
 
 def table_like(value: Any, scenarios: Scenarios, name: str, default: float | None = None) -> Array:
@@ -20,6 +21,9 @@ def table_like(value: Any, scenarios: Scenarios, name: str, default: float | Non
     """
     if isinstance(value, Scenarios):
         value = value.losses
+    elif isinstance(own := frames.as_pandas(value), pd.DataFrame) and own is not value:
+        unlabelled = own.index.equals(pd.RangeIndex(len(own))) and len(own) == len(scenarios.index)
+        value = own.set_axis(scenarios.index) if unlabelled else own
     if isinstance(value, pd.DataFrame):
         labels.require_unique(value.columns, name)
         value, default = dict(value.items()), None
@@ -59,4 +63,4 @@ def _column(value: Any, index: pd.Index, name: str) -> Array:
 
 def with_losses(scenarios: Scenarios, x: Array, p: Array) -> Scenarios:
     """Return other losses and probabilities under the same labels."""
-    return Scenarios(pd.DataFrame(x, scenarios.index, scenarios.institutions, copy=False), p)
+    return derived(pd.DataFrame(x, scenarios.index, scenarios.institutions, copy=False), p)

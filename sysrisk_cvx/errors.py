@@ -22,4 +22,4 @@ class NumericalError(SysRiskError):
 
 
 class SysRiskWarning(UserWarning):
-    """A result is right for the model that was solved, but lies outside that model's range."""
+    """A result lies outside its model's range, or a table may not be read as it was meant."""

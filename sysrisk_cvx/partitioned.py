@@ -1,10 +1,10 @@
 """Scenarios that stay in their partitions, because the table is too large for memory."""
 
-import contextlib
+import functools
 import os
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any, NoReturn, Self, TypeVar
 
 import numpy as np
@@ -13,12 +13,15 @@ import pandas as pd
 from sysrisk_cvx._util import checks, files, labels
 from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.scenarios import (
-    Scenarios,
-    ScenariosLike,
-    as_scenarios,
-    checked_probabilities,
-    names_probabilities,
+from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios, checked_probabilities
+from sysrisk_cvx.tables import cells, frames, names, partitions, screening
+from sysrisk_cvx.tables.sources import reading
+
+_REMEDIES = screening.Remedies(
+    drop="If it is no institution, drop it, or list the others in columns.",
+    weights="If it holds probabilities, pass probability_column={0}.",
+    keep="If it is an institution, list them all in columns.",
+    code="If it is one, save the table without those rows. If it is a value, pass missing=[].",
 )
 
 T = TypeVar("T")
@@ -33,57 +36,67 @@ class PartitionedScenarios(Scenarios):
 
     Parameters
     ----------
-    losses : Dask array, Dask DataFrame, or path of a Parquet file or folder
+    losses : Dask array, Dask DataFrame, or path, pattern or URL of Parquet files
         Of shape (scenarios, institutions); positive means a loss. Scenarios are numbered 0, 1, ...
         Every column but `probability_column` is an institution; a pandas index is no column.
-        The table is read once to be checked, and again for each pass, so it must not change.
-    probabilities : array or Dask array of shape (scenarios,), optional
-        Non-negative and summing to 1; equal by default.
+        Partitions are joined by the labels of their columns, and checked as `Scenarios` checks a
+        frame. The table is read once for that, and again for each pass, so it must not change.
+    probabilities : array, Series or Dask collection of shape (scenarios,), optional
+        Non-negative and summing to 1; equal by default. A Series is aligned by row label.
     probability_column : label, optional
         The column that holds the probabilities instead.
+    columns : list of labels, optional
+        The only columns to take as institutions, in this order.
+    missing : number or list of numbers, optional
+        Codes for a gap, which are refused as any gap is. An empty list says that there are none.
     """
 
     in_memory = False
 
     def __init__(
-        self, losses: Any, probabilities: Any = None, *, probability_column: Any = None
+        self,
+        losses: Any,
+        probabilities: Any = None,
+        *,
+        probability_column: Any = None,
+        columns: Sequence[Any] | None = None,
+        missing: float | Sequence[float] | None = None,
     ) -> None:
-        dask = files.optional("dask", "dask", "A partitioned table")
-        parts, columns = _partitions(losses)
-        labels.require_unique(columns, "losses")
-        chosen = np.zeros(len(columns), dtype=bool)
-        if probability_column is not None:
-            if probabilities is not None:
-                raise InputError("Give probabilities or probability_column, not both.")
-            chosen[labels.positions([probability_column], columns, "probability_column")] = True
-        self._columns = columns[~chosen]
-        for label in self._columns:
-            if names_probabilities(label):
-                raise InputError(
-                    f"The column {checks.show(label)} would count as an institution. "
-                    f"Pass probability_column={label!r}, or rename or drop it."
-                )
+        if probability_column is not None and probabilities is not None:
+            raise InputError("Give probabilities or probability_column, not both.")
+        if frames.is_dask(probabilities):
+            probabilities = probabilities.compute()
+        by_label = isinstance(probabilities, pd.Series | Mapping)
+        gap_codes = [] if missing is None else checks.floats(missing, "missing").ravel().tolist()
+        # An error in a user's own Dask graph stays as it is.
+        with reading(str(losses)) if isinstance(losses, str | os.PathLike) else nullcontext():
+            parts = partitions.split(losses)
+            institutions, weights = _roles(parts.dtypes, probability_column, columns)
+            plan = partitions.Plan(parts.dtypes.index, institutions, weights, gap_codes, by_label)
+            found = _compute(partitions.inspections(parts, plan))
+            starts = np.cumsum([0, *(part.rows for part in found)])
+            _require_complete(found, starts, institutions)
+            if parts.labelled:
+                surveys = (part.survey for part in found if part.survey)
+                survey = functools.reduce(screening.Survey.then, surveys)
+                if columns is None:
+                    screening.require_institutions(survey, institutions, _REMEDIES)
+                if missing is None or gap_codes:
+                    screening.require_no_codes(survey, _REMEDIES)
 
-        with _reading(losses):
-            found = _compute([dask.delayed(_inspect)(part, chosen, columns) for part in parts])
-        counts, weights, faults = zip(*found, strict=True)
-        starts = np.cumsum([0, *counts])
-        for start, fault in zip(starts, faults, strict=False):
-            if fault:
-                raise InputError(
-                    f"losses has a missing or infinite value in row {start + fault[0]}, column "
-                    f"{checks.show(fault[1])}. Fill it in or drop the scenario."
-                )
-        if not starts[-1] or self._columns.empty:
-            raise InputError("losses is empty. Give at least one scenario and institution.")
-        self._index = pd.RangeIndex(starts[-1])
-        given = np.concatenate(weights) if chosen.any() else probabilities
-        self._p = checked_probabilities(given, self._index)
+        self._columns, self._index = institutions, pd.RangeIndex(starts[-1])
+        if weights:
+            single = parts.dtypes[weights[0]].itemsize < 8  # such a sum misses 1 by more
+            probabilities = np.concatenate([part.weights for part in found])
+            probabilities = probabilities.astype(np.float32) if single else probabilities
+        elif by_label and parts.labelled:
+            probabilities = partitions.aligned(probabilities, [part.row_labels for part in found])
+        self._p = checked_probabilities(probabilities, self._index)
         self._p.flags.writeable = False
         self._parts = [
-            (dask.delayed(_numbers)(part, ~chosen), int(start), int(start + count))
-            for part, start, count in zip(parts, starts, counts, strict=False)
-            if count
+            (partitions.losses(task, plan, part), int(start), int(start + part.rows))
+            for task, part, start in zip(parts.tasks, found, starts, strict=False)
+            if part.rows
         ]
 
     @classmethod
@@ -123,76 +136,43 @@ class PartitionedScenarios(Scenarios):
 
 def as_table(scenarios: ScenariosLike) -> Scenarios:
     """Accept a bare table wherever it is solved; a Dask collection stays in its partitions."""
-    lazy = hasattr(type(scenarios), "__dask_graph__")
-    return PartitionedScenarios(scenarios) if lazy else as_scenarios(scenarios)
+    return PartitionedScenarios(scenarios) if frames.is_dask(scenarios) else as_scenarios(scenarios)
 
 
-def _partitions(losses: Any) -> tuple[Sequence[Any], pd.Index]:
-    """Return a delayed object for each run of rows, and the labels of the columns."""
-    if isinstance(losses, str | os.PathLike):
-        frames = files.optional("dask.dataframe", "dask", "A partitioned table")
-        with _reading(losses):
-            _require_same_columns(Path(losses).expanduser())
-            losses = frames.read_parquet(losses)
-        if losses.columns.empty:
-            raise InputError("The folder holds no Parquet files with columns. Check the path.")
-    if not hasattr(losses, "to_delayed") or losses.ndim != 2:
-        raise InputError(
-            "losses must be a Dask array or DataFrame of scenarios by institutions, or the path "
-            f"of a Parquet folder, not {checks.show(losses)}. For a table in memory use Scenarios."
-        )
-    labelled = hasattr(losses, "columns")
-    for label, dtype in losses.dtypes.items() if labelled else [(0, losses.dtype)]:
-        if dtype.kind not in "fiu":
+def _roles(dtypes: pd.Series, probability_column: Any, columns: Any) -> tuple[pd.Index, list[Any]]:
+    """Return the labels of the institutions, and that of the probabilities in a list."""
+    every = dtypes.index
+    labels.require_unique(every, "losses")
+    wanted = [] if probability_column is None else [probability_column]
+    weights = list(every[labels.positions(wanted, every, "probability_column")])
+    others = every.drop(weights) if weights else every
+    institutions = others
+    if columns is not None:
+        institutions = others[
+            labels.positions(labels.label_list(columns, "columns"), others, "columns")
+        ]
+        labels.require_unique(institutions, "columns")
+    unused = others if columns is None else [] if weights else others.difference(institutions)
+    for label in unused:
+        if names.is_probability(label) or cells.key(label) == "p":
+            fate = "count as an institution" if columns is None else "be passed over"
             raise InputError(
-                f"losses has the column {checks.show(label)} of type {dtype}, which is not a "
-                "number. If the column labels the scenarios, drop it."
+                f"The column {checks.show(label)} would {fate}. "
+                f"Pass probability_column={label!r}, or rename or drop it."
             )
-    if labelled:
-        return losses.to_delayed(), pd.Index(losses.columns)
-    whole_rows = losses if losses.numblocks[1] == 1 else losses.rechunk({1: -1})
-    return list(whole_rows.to_delayed()[:, 0]), pd.RangeIndex(losses.shape[1])
+    partitions.require_numbers(dtypes[[*institutions, *weights]])
+    return institutions, weights
 
 
-@contextlib.contextmanager
-def _reading(losses: Any) -> Iterator[None]:
-    """Name the files that cannot be read. An error in a user's own Dask graph stays as it is."""
-    try:
-        yield
-    except (KeyError, OSError, ValueError) as error:
-        if not isinstance(losses, str | os.PathLike):
-            raise
-        reason = str(error)
-        if isinstance(error, KeyError):  # Dask cannot follow all that pandas records
-            reason += ". Save it with column names that are text, and with index=False."
-        raise InputError(f"{losses} cannot be read as Parquet: {reason}") from None
-
-
-def _require_same_columns(folder: Path) -> None:
-    """Refuse files that differ, since Dask reads only the columns of the first from each."""
-    parquet = files.optional("pyarrow.parquet", "dask", "A partitioned table")
-    first: tuple[Path, set[str]] | None = None
-    for file in sorted(folder.rglob("[!._]*")):
-        if file.suffix in (".parquet", ".parq", ".pq") and file.is_file():
-            names = {name for name in parquet.read_schema(file).names if not name.startswith("__")}
-            first = first or (file, names)
-            if odd := sorted(names ^ first[1]):
-                raise InputError(
-                    f"{first[0].name} and {file.name} differ in the columns {checks.listing(odd)}. "
-                    "Give every file the same."
-                )
-
-
-def _numbers(part: Any, columns: checks.Mask) -> Array:
-    x = part.to_numpy(dtype=float, na_value=np.nan) if hasattr(part, "columns") else part
-    return np.ascontiguousarray(x if columns.all() else x[:, columns], dtype=float)
-
-
-def _inspect(part: Any, chosen: checks.Mask, columns: pd.Index) -> tuple[int, Array, Any]:
-    """Return a partition's length, its probabilities, and its first entry that is not finite."""
-    x = _numbers(part, np.ones(len(columns), dtype=bool))
-    bad = np.argwhere(~np.isfinite(x))[:1]
-    return len(x), x[:, chosen].ravel(), (bad[0, 0], columns[bad[0, 1]]) if bad.size else None
+def _require_complete(found: list[partitions.Findings], starts: Indices, columns: pd.Index) -> None:
+    for start, part in zip(starts, found, strict=False):
+        if part.fault:
+            raise InputError(
+                f"losses has a missing or infinite value in row {start + part.fault[0]}, column "
+                f"{checks.show(part.fault[1])}. Fill it in or drop the scenario."
+            )
+    if not starts[-1] or columns.empty:
+        raise InputError("losses is empty. Give at least one scenario and institution.")
 
 
 def _call(shared: list[Callable[[Array, int], T]], x: Array, start: int) -> T:

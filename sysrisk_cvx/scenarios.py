@@ -1,6 +1,5 @@
 """A finite set of scenarios: a table of losses and the probability of each row."""
 
-import re
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any, Self, TypeAlias
@@ -12,11 +11,13 @@ from numpy.typing import ArrayLike
 from sysrisk_cvx._util import checks, labels
 from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.errors import InputError
+from sysrisk_cvx.tables import frames, screening, times
 
-#: What people call a column of probabilities, in lower case and without punctuation.
-PROBABILITY = re.compile(
-    r"(scenario )?(probabilit(y|ies|e|a)|probs?|proba|likelihood|chance|weights?"
-    r"|wahrscheinlichkeit)( in)?( pct| percent| per cent)?"
+_REMEDIES = screening.Remedies(
+    drop="If it is none of the losses, write sr.read_scenarios(table, ignore_columns=[{0}]).",
+    weights="If it holds probabilities, write sr.read_scenarios(table, probability_column={0}).",
+    keep="If it is an institution, list them all in sr.read_scenarios(table, columns=...).",
+    code="Write sr.read_scenarios(table, missing={0}) if it is one, or missing=[] if it is not.",
 )
 
 
@@ -28,7 +29,9 @@ class Scenarios:
     losses : DataFrame or array of shape (scenarios, institutions)
         Positive means a loss. The columns of an array are labelled 0, 1, ...; a Series or a flat
         array is one institution, and a list of dicts or Series is rows aligned by label. The
-        numbers are copied.
+        numbers are copied. A frame may be of pandas, Polars, Arrow or Dask. Every column is an
+        institution, so one of dates, ids, weights or totals is refused; `read_scenarios` takes
+        such a frame apart.
     probabilities : sequence, dict or Series of shape (scenarios,), optional
         Non-negative and summing to 1; equal by default. A dict or Series is aligned by row label.
         No measure counts a scenario of probability 0.
@@ -43,11 +46,20 @@ class Scenarios:
     in_memory = True
 
     def __init__(self, losses: Any, probabilities: Any = None) -> None:
+        losses = frames.as_pandas(losses)
         frame = _frame(losses)
         labels.require_unique(frame.columns, "losses")
+        x = _finite_values(frame)
+        if _is_labelled(losses):
+            survey = screening.Survey.of(x, frame.columns)
+            screening.require_institutions(survey, frame.columns, _REMEDIES)
+            screening.require_no_total_row(x, frame.index)
+            screening.require_no_codes(survey, _REMEDIES)
+        self._hold(frame, x, probabilities)
+
+    def _hold(self, frame: pd.DataFrame, x: Array, probabilities: Any) -> None:
         self._index, self._columns = frame.index.view(), frame.columns.view()
-        self._x = _read_only(np.array(_finite_values(frame), order="C"))
-        _refuse_probability_column(self._x, frame.columns)
+        self._x = _read_only(np.array(x, order="C"))
         self._p = _read_only(checked_probabilities(probabilities, frame.index))
 
     @classmethod
@@ -86,6 +98,32 @@ class Scenarios:
         """Return read-only arrays of the losses and the probabilities, without a copy."""
         return self._x, self._p
 
+    def between(self, start: Any = None, end: Any = None) -> "Scenarios":
+        """Return the scenarios whose labels lie from `start` to `end`, with both included.
+
+        The probabilities are those given that one of these scenarios occurs.
+
+        Parameters
+        ----------
+        start, end : str, date or number, optional
+            A time like ``"2008"``, ``"2008-09"`` or ``"2008-09-15"`` counts whole. Labels that are
+            numbers go by their value. The rows may be in any order.
+
+        Examples
+        --------
+        >>> days = ["2008-08-29", "2008-09-15", "2008-09-30", "2008-10-01"]
+        >>> Scenarios(pd.DataFrame({"A": [1, 9, 4, 2]}, days)).between("2008-09", "2008-09").shape
+        (2, 1)
+        """
+        losses = self.losses
+        kept = times.between(self._index, start, end)
+        p = self._p[kept]
+        if not p.any():
+            raise InputError(
+                "The scenarios from start to end have no probability. Widen the range."
+            )
+        return derived(losses[kept], p / p.sum())
+
     def __repr__(self) -> str:
         rows, columns = self.shape
         return f"<Scenarios: {rows:,} × {columns}, institutions {checks.listing(self._columns)}>"
@@ -106,10 +144,22 @@ def as_scenarios(scenarios: ScenariosLike, probabilities: Any = None) -> Scenari
     return scenarios
 
 
+def derived(
+    frame: pd.DataFrame, probabilities: Any = None, kind: type[Scenarios] = Scenarios
+) -> Any:
+    """Return scenarios from losses that were computed here, or whose columns were judged before."""
+    labels.require_unique(frame.columns, "losses")
+    scenarios = kind.__new__(kind)
+    scenarios._hold(frame, _finite_values(frame), probabilities)
+    return scenarios
+
+
 def checked_probabilities(values: Any, index: pd.Index, name: str = "probabilities") -> Array:
     """Return a probability for each row of `index`; equal ones for None."""
     if values is None:
         return np.full(len(index), 1 / len(index))
+    if frames.is_dask(values):
+        values = values.compute()
     if isinstance(values, pd.Series) and values.index.equals(index):
         values = values.to_numpy()
     single = getattr(values, "dtype", None) == np.float32
@@ -128,10 +178,10 @@ def checked_probabilities(values: Any, index: pd.Index, name: str = "probabiliti
     return checks.normalised(p, name, 1e-6 if single else checks.SUM_TOLERANCE)
 
 
-def names_probabilities(label: Any) -> bool:
-    """Return whether a column is called like probabilities."""
-    words = " ".join(re.findall(r"[^\W_]+", str(label).lower()))
-    return words == "p" or bool(PROBABILITY.fullmatch(words))
+def _is_labelled(losses: Any) -> bool:
+    labelled = pd.Series | Mapping
+    rows = isinstance(losses, list) and bool(losses) and isinstance(losses[0], labelled)
+    return rows or isinstance(losses, pd.DataFrame | labelled)
 
 
 def _frame(losses: Any) -> pd.DataFrame:
@@ -142,9 +192,7 @@ def _frame(losses: Any) -> pd.DataFrame:
             f"losses must be a table, not {checks.show(losses)}. Read a file with "
             "sr.read_scenarios(path)."
         )
-    labelled = pd.Series | Mapping
-    labelled_rows = isinstance(losses, list) and losses and isinstance(losses[0], labelled)
-    if labelled_rows or isinstance(losses, pd.DataFrame | labelled):
+    if _is_labelled(losses):
         try:
             frame = pd.DataFrame(losses, copy=False)
         except (AttributeError, TypeError, ValueError) as error:
@@ -174,7 +222,7 @@ def _finite_values(frame: pd.DataFrame) -> Array:
         raise InputError(
             f"losses has {'a missing' if np.isnan(x[row, column]) else 'an infinite'} value in row "
             f"{checks.show(frame.index[row])}, column {checks.show(frame.columns[column])}. "
-            "Fill it in or drop the scenario."
+            "Fill it in, or write sr.read_scenarios(table, complete_rows=True)."
         )
     return x
 
@@ -186,21 +234,8 @@ def _require_numbers(column: pd.Series, label: Any) -> None:
             raise InputError(
                 f"losses has {checks.show(value)} in row {checks.show(row)}, column "
                 f"{checks.show(label)}, which is not a number. "
-                "If the column labels the scenarios, make it the index."
-            )
-
-
-def _refuse_probability_column(x: Array, columns: pd.Index) -> None:
-    """Refuse probabilities that were left among the losses, and would count as an institution."""
-    for i, label in enumerate(columns):
-        if not names_probabilities(label) or x[:, i].min() < 0:
-            continue
-        # In some of a table's rows they no longer sum to 1, and only the name can tell.
-        if "probabilit" in str(label).lower() or abs(x[:, i].sum() - 1) < 1e-6:
-            raise InputError(
-                f"losses has the column {checks.show(label)}, which looks like probabilities. "
-                f"Write Scenarios(table.drop(columns={label!r}), table[{label!r}]), or rename "
-                "the column if it is an institution."
+                "If the column labels the scenarios, make it the index, or write "
+                "sr.read_scenarios(table)."
             )
 
 

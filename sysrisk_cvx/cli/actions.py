@@ -19,7 +19,7 @@ from sysrisk_cvx.errors import InputError, SysRiskError
 from sysrisk_cvx.studies import document, kinds, outcomes, scenario_file, template
 from sysrisk_cvx.studies.problem import Problem
 from sysrisk_cvx.studies.study import Study
-from sysrisk_cvx.tables import sources
+from sysrisk_cvx.tables import formats
 from sysrisk_cvx.tables.options import ScenarioOptions
 
 _INTERRUPTED = "interrupted"
@@ -28,7 +28,7 @@ _INTERRUPTED = "interrupted"
 def initialize(losses: Path, output: Path | None, read: list[str] | None, force: bool) -> None:
     """Write a first problem file."""
     options = arguments.reading_options(read)
-    with display.working("Reading"):
+    with _shown_cautions(), display.working("Reading"):
         reading = scenario_file.read(losses, ScenarioOptions(**options))
     output = output or Path(Path(losses.name.removesuffix(".gz")).stem + ".toml")
     if output.exists() and output.samefile(reading.source):
@@ -49,7 +49,7 @@ def opened(
     or_table: bool = False,
 ) -> Study:
     """Return the problem file with the changes that were typed."""
-    bare = or_table and sources.is_table_name(path.name)
+    bare = or_table and formats.is_table_name(path.name)
     content = {"scenarios": {"file": path.name}} if bare else document.read(path)
     study = Study(path, content, scenarios, arguments.reading_options(read))
     typed = ((study.key(key), text) for key, text in _keyed(changes, "--set"))
@@ -87,10 +87,11 @@ def requested(
 
 def check(study: Study, as_json: bool) -> None:
     """Validate a study."""
-    problem = _loaded(study, as_json)
-    problem.check()
+    with _shown_cautions() as cautions:
+        problem = _loaded(study, as_json)
+        problem.check()
     if as_json:
-        print(json.dumps(records.problem(problem), indent=2))
+        print(json.dumps(records.problem(problem) | {"warnings": cautions}, indent=2))
     else:
         display.facts((name, note) for name, notes in problem.notes.items() for note in notes)
         display.say("The problem is valid. Only a solve shows whether its limits can all be met.")
@@ -108,10 +109,8 @@ def run(
     if out is not None:
         files.require_writable(files.checked_path(out, "--out"))
     with _executor(workers, scheduler) as executor:  # the report passes over partitions too
-        with outcomes.cautions() as cautions:
+        with _shown_cautions() as cautions:
             problem, result, found = _carried_out(study, names is None, executor, out, as_json)
-        for caution in cautions:
-            display.failure("warning", caution)
         if as_json:
             print(json.dumps(records.everything(problem, result, found, cautions), indent=2))
         if out is not None and (result or any(finding.value is not None for finding in found)):
@@ -141,6 +140,15 @@ def explain(kind: str | None) -> None:
     for family, target in matches.items():
         display.heading(f"{kind} ({family}): {', '.join(kinds.keys(target))}")
         print((inspect.getdoc(target) or "").split("\nExamples\n")[0].strip(), end="\n\n")
+
+
+@contextlib.contextmanager
+def _shown_cautions() -> Iterator[list[str]]:
+    """Collect the warnings of a step, and print them at its end."""
+    with outcomes.cautions() as cautions:
+        yield cautions
+    for caution in cautions:
+        display.failure("warning", caution)
 
 
 def _keyed(words: list[str] | None, option: str) -> Iterator[tuple[str, str]]:

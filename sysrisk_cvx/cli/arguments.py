@@ -125,7 +125,7 @@ def reading_options(words: list[str] | None) -> dict[str, Any]:
 def located(given: Any, key: str, problem: Path) -> Any:
     """Return a typed value with its tables named as the problem file would name them."""
     from sysrisk_cvx.studies.document import seen_from
-    from sysrisk_cvx.tables.sources import is_table_name
+    from sysrisk_cvx.tables.formats import is_table_name
 
     if isinstance(given, dict):
         return {name: located(item, name, problem) for name, item in given.items()}

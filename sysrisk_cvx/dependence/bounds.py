@@ -17,7 +17,7 @@ from sysrisk_cvx.dependence.grids import Arrangement, Grid
 from sysrisk_cvx.dependence.margins import Atoms, Margin, as_margins
 from sysrisk_cvx.distributions import inputs
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.scenarios import Scenarios
+from sysrisk_cvx.scenarios import Scenarios, derived
 
 Method = Literal["auto", "closed-form", "rearrangement", "adaptive", "block"]
 
@@ -203,7 +203,7 @@ class _Search:
             if side not in self.cells:
                 self._rearranged(side)
             losses, p = _CASES[self.measure, side].table(grid, self.cells[side])
-        return Scenarios(pd.DataFrame(losses, columns=self.labels, copy=False), p)
+        return derived(pd.DataFrame(losses, columns=self.labels, copy=False), p)
 
     def _closed_form(self, side: str) -> float | None:
         if self.method not in ("auto", "closed-form"):

@@ -15,6 +15,7 @@ from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.distributions import inputs
 from sysrisk_cvx.errors import InputError, NumericalError
 from sysrisk_cvx.scenarios import Scenarios, as_scenarios
+from sysrisk_cvx.tables.frames import as_pandas
 
 #: A level this close above a jump of Q is taken to be at the jump, since sums of levels round.
 JUMP_ROUNDING = 1e-13
@@ -175,6 +176,7 @@ class Continuous(Margin):
 
 def as_margins(margins: Any) -> tuple[pd.Index, list[Margin]]:
     """Return labels and margins. Laws that are known to be equal become one object."""
+    margins = as_pandas(margins)
     if isinstance(margins, Scenarios | pd.DataFrame) or (
         isinstance(margins, np.ndarray) and margins.ndim == 2
     ):

@@ -9,7 +9,7 @@ from sysrisk_cvx._util import checks
 from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.distributions import inputs
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
+from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios, derived
 
 #: The gain of a sweep, as a share of the table's `grain`, that counts as none.
 _LEAST_GAIN = 1e-2
@@ -55,7 +55,7 @@ def rearrange(
     if shuffle:
         rng.permuted(x, axis=1, out=x)
     level_out(x, scores[objective], rng if block else None)
-    return Scenarios(pd.DataFrame(x.T, columns=scenarios.institutions))
+    return derived(pd.DataFrame(x.T, columns=scenarios.institutions))
 
 
 def level_out(x: Array, score: Any, blocks: np.random.Generator | None) -> float:

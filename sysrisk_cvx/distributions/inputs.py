@@ -10,6 +10,7 @@ from scipy import stats
 from sysrisk_cvx._util import checks, labels
 from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.errors import InputError
+from sysrisk_cvx.tables.frames import as_pandas
 
 #: The rounding that a matrix may show, on the scale of correlations.
 ROUNDING = 1e-10
@@ -81,6 +82,7 @@ def correlation(matrix: Any, index: pd.Index) -> Matrix:
 
 def is_labelled(matrix: Any) -> bool:
     """Tell whether a matrix carries labels of its own."""
+    matrix = as_pandas(matrix)
     if not isinstance(matrix, pd.DataFrame):
         return isinstance(matrix, Mapping)
     # Picking or reversing numbered columns leaves a range too, whose numbers are then labels.
@@ -94,7 +96,7 @@ def table(values: Any, name: str) -> pd.DataFrame:
         rows = values if isinstance(values, list | tuple) else ()
         if len({len(row) for row in rows if isinstance(row, list | tuple)}) > 1:
             raise ValueError("pandas would pad the short rows")
-        frame = pd.DataFrame(values)
+        frame = pd.DataFrame(as_pandas(values))
     except (TypeError, ValueError):
         raise InputError(
             f"{name} must be a DataFrame, an array, or rows or columns of equal length, "
@@ -107,7 +109,7 @@ def table(values: Any, name: str) -> pd.DataFrame:
         if column.dtype.kind not in "fiu" and column.infer_objects().dtype.kind not in "fiu":
             raise InputError(
                 f"{name} has the column {checks.show(label)}, which does not hold numbers. "
-                "If it labels the rows, make it the index."
+                "If it labels the rows, make it the index of a pandas frame."
             )
     return frame.astype(float)
 
@@ -180,6 +182,7 @@ def margin(value: Any, name: str) -> Any:
 def margins(given: Any) -> tuple[pd.Index, list[Any]]:
     """Return the labels and the checked margins of a dict, a list, or the columns of a table."""
     items: dict[Any, Any] = {}
+    given = as_pandas(given)
     if isinstance(given, Mapping | pd.DataFrame | pd.Series):
         labels.require_unique(pd.Index(list(given.keys()), tupleize_cols=False), "margins")
         items = dict(given.items())

@@ -11,14 +11,10 @@ from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx._util.labels import PerInstitution
 from sysrisk_cvx.distributions import inputs
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
+from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios, derived
+from sysrisk_cvx.tables import evidence, times
 
 _GAP = "Fill the gap, drop the row, or leave the column out of exposures."
-_DATES = (
-    "ISO8601",
-    *(f"{day}-{year}" for day in ("%d-%m", "%m-%d", "%d-%b") for year in ("%Y", "%y")),
-)
-_YEAR = r"\b(?:19|20)\d\d\b"  # without one, a loose reading would find dates in any label
 
 
 def portfolio(positions: Any, factor_losses: ScenariosLike) -> Scenarios:
@@ -53,7 +49,7 @@ def portfolio(positions: Any, factor_losses: ScenariosLike) -> Scenarios:
             "Give one row an institution and one column a factor."
         )
     losses = pd.DataFrame(x @ held.to_numpy().T, index=factors.index, columns=held.index)
-    return Scenarios(losses, p)
+    return derived(losses, p)
 
 
 def historical(
@@ -64,6 +60,7 @@ def historical(
     horizon: int = 1,
     overlapping: bool = True,
     log_returns: bool = False,
+    oldest_first: bool | None = None,
 ) -> Scenarios:
     """Return equally likely losses exposure · (1 - P_t / P_{t - horizon}), labelled by t.
 
@@ -73,7 +70,7 @@ def historical(
     Parameters
     ----------
     prices, returns : DataFrame or array of shape (dates, institutions)
-        Give one of the two, oldest row first. A return of 0.01 is a gain of 1%.
+        Give one of the two. A return of 0.01 is a gain of 1%.
     exposures : float, sequence, dict or Series
         The money held at the start of each window, negative if short. A dict or Series also
         selects the columns.
@@ -83,6 +80,9 @@ def historical(
         Whether a window starts at every row, or only where the last one ended.
     log_returns : bool
         Whether `returns` holds log(P_t / P_{t-1}).
+    oldest_first : bool, optional
+        The order of the rows; False means that the newest comes first. It is needed unless the
+        labels are times or numbers that ascend, and it must not contradict times.
     """
     if (prices is None) == (returns is None):
         raise InputError("Give either prices or returns.")
@@ -92,10 +92,12 @@ def historical(
         raise InputError("log_returns describes returns. Leave it out when you give prices.")
     name = "prices" if returns is None else "returns"
     frame = inputs.table(prices if returns is None else returns, name)
-    _require_oldest_first(frame.index, name)
+    frame = _in_order(frame, oldest_first, name)
     amounts = labels.parameter(exposures, "exposures")
     if isinstance(amounts, dict) and amounts:
         frame = frame.iloc[:, labels.positions(amounts, frame.columns, "exposures")]
+    else:
+        _refuse_labels(frame)
     growth = _price_growth(frame) if returns is None else _return_growth(frame, log_returns)
     horizon = checks.count(horizon, "horizon")
     if horizon > len(growth):
@@ -106,7 +108,7 @@ def historical(
     compounded = sliding_window_view(growth, horizon, axis=0)[::step].prod(axis=-1)
     losses = (1 - compounded) * labels.align(amounts, frame.columns, "exposures")
     ends = frame.index[-len(growth) :][horizon - 1 :: step]
-    return Scenarios(pd.DataFrame(losses + 0.0, index=ends, columns=frame.columns))
+    return derived(pd.DataFrame(losses + 0.0, index=ends, columns=frame.columns))
 
 
 def _price_growth(prices: pd.DataFrame) -> Array:
@@ -134,20 +136,49 @@ def _return_growth(returns: pd.DataFrame, logarithmic: bool) -> Array:
     return growth
 
 
-def _require_oldest_first(index: pd.Index, name: str) -> None:
-    """Refuse row labels that can be read as dates, but in no way as ascending ones."""
-    index = index.dropna()
-    readings = [index]
-    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        words = index.map(str).astype(str)
-        text = words.str.replace(r"[/.]", "-", regex=True)
-        readings = [pd.to_datetime(text, format=f, errors="coerce", utc=True) for f in _DATES]
-        if all(dates.hasnans for dates in readings) and words.str.contains(_YEAR).all():
-            readings = [
-                pd.to_datetime(words, format="mixed", dayfirst=first, errors="coerce", utc=True)
-                for first in (False, True)
-            ]
-    if readings := [dates for dates in readings if not dates.hasnans]:
+def _refuse_labels(frame: pd.DataFrame) -> None:
+    """Refuse dates that were left among the prices."""
+    complete = frame.loc[:, np.isfinite(frame).all()]
+    named = [label if isinstance(label, str) else None for label in complete.columns]
+    profiles = [evidence.profile(column.to_numpy()) for _, column in complete.items()]
+    for doubt in evidence.label_doubts(named, profiles) if frame.shape[1] > 1 else ():
+        if doubt.sure:
+            raise InputError(
+                f"The column {checks.show(complete.columns[doubt.column])} {doubt.reason}. Make it "
+                "the index. If it is an institution, name the columns in exposures."
+            )
+
+
+def _in_order(frame: pd.DataFrame, oldest_first: bool | None, name: str) -> pd.DataFrame:
+    """Return a history with its oldest row first, if its labels or the user vouch for the order."""
+    if oldest_first is not None:
+        checks.flag(oldest_first, "oldest_first")
+        frame = frame if oldest_first else frame.iloc[::-1]
+    index = frame.index.dropna()
+    readings = times.readings(index)
+    rising = any(dates.is_monotonic_increasing for dates in readings)
+    falling = len(index) > 1 and any(dates.is_monotonic_decreasing for dates in readings)
+    if readings:
         labels.require_unique(index, name)
-        if not any(dates.is_monotonic_increasing for dates in readings):
-            raise InputError(f"The dates of {name} must ascend. Put the oldest row first.")
+    if readings and not rising:
+        remedy = "Sort the rows by date."
+        if falling:
+            remedy = f"Set oldest_first = {'true' if oldest_first is False else 'false'}."
+        raise InputError(f"The dates of {name} must ascend. {remedy}")
+    trusted = not falling if readings else _counts_up(index)
+    if oldest_first is None and not trusted:
+        raise InputError(
+            f"The row labels of {name}, like {checks.listing(index[:3])}, do not show their order "
+            "in time. Set oldest_first = true, or oldest_first = false if the newest comes first."
+        )
+    return frame
+
+
+def _counts_up(index: pd.Index) -> bool:
+    """Return whether labels are row numbers, durations, or tuples like (year, month), that rise."""
+    if (numbers := times.numbers(index)) is not None:
+        index = pd.Index(numbers)
+    kinds = {index.get_level_values(k).dtype.kind for k in range(index.nlevels)}
+    return len(index) < 2 or (
+        kinds <= {*"iufmM"} and index.is_monotonic_increasing and index.is_unique
+    )

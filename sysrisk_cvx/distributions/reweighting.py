@@ -9,7 +9,7 @@ from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.distributions import entropy, views
 from sysrisk_cvx.distributions.pooling import pool
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
+from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios, derived
 
 #: How far an expected shortfall may exceed its upper end, relative to its size: the accuracy of
 #: the cuts that raise it to the lower end, with room to spare.
@@ -93,7 +93,7 @@ def reweight(
     q = pool(p, [statement.view for statement in stated])
     for statement in stated:
         _require_upper_end(statement, p, q)
-    reweighted = ReweightedScenarios(scenarios.losses, q)
+    reweighted = derived(scenarios.losses, q, ReweightedScenarios)
     reweighted.table = pd.DataFrame(
         [(s.figure(p), s.low, s.high, s.figure(q)) for s in stated],
         pd.Index([statement.view.name for statement in stated], name="view"),

@@ -14,7 +14,7 @@ from sysrisk_cvx._util.progress import progress
 from sysrisk_cvx.distributions import inputs
 from sysrisk_cvx.distributions.inputs import Seed
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
+from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios, derived
 
 Sampling = Literal["random", "sobol"]
 
@@ -49,7 +49,7 @@ def gaussian(
     """
     matrix = inputs.covariance(covariance, institutions=institutions)
     losses = _elliptical(matrix, None, size, sampling, seed) + matrix.vector(mean, "mean")
-    return Scenarios(pd.DataFrame(losses, columns=matrix.labels, copy=False))
+    return derived(pd.DataFrame(losses, columns=matrix.labels, copy=False))
 
 
 def student(
@@ -85,7 +85,7 @@ def student(
     else:
         raise InputError(f"With df = {df:g} there is no covariance. Give the dispersion instead.")
     losses = _elliptical(matrix, df, size, sampling, seed) + matrix.vector(mean, "mean")
-    return Scenarios(pd.DataFrame(losses, columns=matrix.labels, copy=False))
+    return derived(pd.DataFrame(losses, columns=matrix.labels, copy=False))
 
 
 def copula(
@@ -127,7 +127,7 @@ def copula(
             tail = special.ndtr(depth) if df is None else special.stdtr(df, depth)
             column[high], column[~high] = upper(tail[high]), lower(tail[~high])
             advance()
-    return Scenarios(pd.DataFrame(draws, columns=index, copy=False))
+    return derived(pd.DataFrame(draws, columns=index, copy=False))
 
 
 def iman_conover(samples: ScenariosLike, correlation: Any, *, seed: Seed = 0) -> Scenarios:
@@ -162,7 +162,7 @@ def iman_conover(samples: ScenariosLike, correlation: Any, *, seed: Seed = 0) ->
     scores = left @ right @ target.root()
     losses = np.empty_like(x)
     np.put_along_axis(losses, np.argsort(scores, axis=0), np.sort(x, axis=0), axis=0)
-    return Scenarios(pd.DataFrame(losses, columns=scenarios.institutions, copy=False))
+    return derived(pd.DataFrame(losses, columns=scenarios.institutions, copy=False))
 
 
 def _elliptical(

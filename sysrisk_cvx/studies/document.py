@@ -14,7 +14,7 @@ from sysrisk_cvx._util import checks
 from sysrisk_cvx._util.schema import Schema
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.studies.references import is_reference
-from sysrisk_cvx.tables import sources, text
+from sysrisk_cvx.tables import encodings, formats, sources
 
 FORMAT = 1
 
@@ -50,12 +50,12 @@ def read(path: Path) -> Document:
     with sources.reading(path):
         with path.open("rb") as file:
             data = file.read(_MOST_BYTES + 1)
-        if len(data) > _MOST_BYTES or sources.is_table_name(path.name):
+        if len(data) > _MOST_BYTES or formats.is_table_name(path.name):
             raise InputError(
                 "This is a table, not a problem file. `sysrisk init` writes one for it."
             )
         try:
-            content = text.decode(data)[1]
+            content = encodings.decode(data)[1]
         except InputError:
             raise InputError("The text is in an unknown encoding. Save it as UTF-8.") from None
         document = parse(re.sub(r"\r\n?", "\n", content))

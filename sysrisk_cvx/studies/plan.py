@@ -12,9 +12,9 @@ from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.risk import Acceptance
 from sysrisk_cvx.studies import kinds
 from sysrisk_cvx.studies.kinds import Target
-from sysrisk_cvx.studies.references import checked_reference, is_reference
+from sysrisk_cvx.studies.references import History, checked_reference, is_reference
+from sysrisk_cvx.tables.formats import is_table_name
 from sysrisk_cvx.tables.options import ScenarioOptions
-from sysrisk_cvx.tables.sources import is_table_name
 
 _RESULT_FIELDS = ("allocation", "injections", "densities")
 _TOML = str | int | float | dt.date | dt.time | list | Mapping
@@ -31,6 +31,8 @@ class Partitions(Schema):
 
     partitions: str
     probability_column: str | None = None
+    columns: list[str] | None = None
+    missing: float | list[float] | None = None
     convention: Literal["loss", "pnl"] = "loss"
 
 
@@ -98,6 +100,8 @@ def _argument(spec: Any, parameter: inspect.Parameter, place: str) -> Any:
     several = families == ("acceptance",) or (families and words & {"Mapping", "Sequence"})
     if several and (isinstance(spec, list) or _is_named(spec)):
         return _members(spec, families, place)
+    if parameter.name in ("prices", "returns") and is_reference(spec) and "file" in spec:
+        return History.checked(spec, place)
     return plan(spec, families, place)
 
 

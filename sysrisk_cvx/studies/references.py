@@ -1,5 +1,6 @@
 """Arguments that a problem file takes from a table: ``{ file = "...", column = "..." }``."""
 
+import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,9 +9,9 @@ from typing import Any
 import pandas as pd
 
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.tables import cells, columns, reshape, sources
+from sysrisk_cvx.tables import cells, columns, names, reshape, rows, sources
 from sysrisk_cvx.tables.options import Label, TableOptions
-from sysrisk_cvx.tables.table import Table
+from sysrisk_cvx.tables.table import Table, caution
 
 _DEBTOR = re.compile(r"debtor|borrow|obligor|payer|from\b")
 _CREDITOR = re.compile(r"creditor|lend|payee|to\b")
@@ -22,6 +23,10 @@ class Reference(TableOptions):
     file: str | None = None
     column: Label | None = None
     gaps: bool = False
+
+
+class History(Reference):
+    """Prices or returns. Their order is checked by their dates, so no id may label the rows."""
 
 
 def is_reference(value: Any) -> bool:
@@ -48,37 +53,53 @@ def read_reference(
     Without any labels they are arrays, which go by position along one of the `axes`.
     """
     with sources.reading(path):
-        table, options = reshape.arranged(sources.open_table(path, reference), reference)
-        if options.column is not None:
-            column = table.find(options.column, "column")
-            roles = columns.assign(table, options.model_copy(update={"columns": [options.column]}))
-            if options.index_column is None and roles.index is None:
-                _refuse_passed_labels(table, roles.unchosen, axes)
-            index = columns.row_labels(table, roles, options)
-            value = pd.Series(columns.values(table, column), index, name=table.names[column])
-            others = [note for note in table.notes if not note.endswith("left out as labels")]
-            table.notes[:] = [table.column_name(column), *others]
-        else:
-            roles = columns.assign(table, options)
-            value = columns.numeric_frame(table, roles, options, options.gaps)
-            if reference.layout == "long":
-                return value.rename_axis(columns=options.institution_column), table.notes
-            if value.shape[1] == 1:
-                value = value.iloc[:, 0]
-            elif len(value) == 1 and roles.index is None:
-                value = value.iloc[0]
-                return (value if table.named else value.to_numpy()), table.notes
-        bare = roles.index is None and (value.ndim == 1 or not table.named)
-        return (value.to_numpy() if bare else value), table.notes
+        table = sources.open_table(path, reference)
+        value = _value(table, reference, axes)
+    for message in table.cautions:
+        caution(f"{path}: {message}")
+    return value, table.notes
+
+
+def _value(table: Table, reference: Reference, axes: Sequence[pd.Index]) -> Any:
+    rows.declare_gaps(table, reference)
+    if reference.layout == "transposed":
+        table = reshape.transposed(table)
+    rows.keep_where(table, reference)
+    table, options = reshape.widened(table, reference)
+    if options.column is not None:
+        table.find(options.column, "column")
+        options = options.model_copy(update={"columns": [options.column]})
+    roles = columns.assign(table, options)
+    if isinstance(options, History) and options.index_column is None and roles.tags:
+        roles = dataclasses.replace(roles, index=rows.time_column(table, roles))
+    rows.keep_wanted(table, roles, options)
+    if options.column is not None:
+        [column] = roles.data
+        if options.index_column is None and roles.index is None:
+            _refuse_passed_labels(table, roles.unchosen, axes)
+        index = columns.row_labels(table, roles, options)
+        value = pd.Series(columns.values(table, column), index, name=table.names[column])
+        others = [note for note in table.notes if not note.endswith("left out as labels")]
+        table.notes[:] = [table.column_name(column), *others]
+    else:
+        value = columns.numeric_frame(table, roles, options, options.gaps)
+        if reference.layout == "long":
+            return value.rename_axis(columns=options.institution_column)
+        if value.shape[1] == 1:
+            value = value.iloc[:, 0]
+        elif len(value) == 1 and roles.index is None:
+            return value.iloc[0] if table.named else value.iloc[0].to_numpy()
+    bare = roles.index is None and (value.ndim == 1 or not table.named)
+    return value.to_numpy() if bare else value
 
 
 def require_debtors_as_rows(debts: pd.DataFrame, reference: Reference, place: str) -> None:
     """Refuse debts whose names suggest the other direction, which would fit just as well."""
-    rows, across = (cells.key(axis.name) for axis in debts.axes)
+    down, across = (cells.key(axis.name) for axis in debts.axes)
     told = reference.index_column is not None or reference.institution_column is not None
     # A list takes a column called "bank" for the matrix's columns, wherever it stands.
-    doubt = _CREDITOR.match(rows) or _DEBTOR.match(across) or columns.INSTITUTION.fullmatch(across)
-    if doubt and not told and not _DEBTOR.match(rows):
+    doubt = _CREDITOR.match(down) or _DEBTOR.match(across) or names.is_institution(across)
+    if doubt and not told and not _DEBTOR.match(down):
         raise InputError(
             f"{place}: the rows of {reference.file} come from {debts.index.name!r}, and must be "
             "those who owe. Name the column of debtors in index_column, or for a matrix with "

@@ -17,7 +17,7 @@ from sysrisk_cvx.studies.build import Builder
 from sysrisk_cvx.studies.document import Document, Key, Sections
 from sysrisk_cvx.studies.plan import Call, Partitions, ScenarioFile, plan
 from sysrisk_cvx.studies.scenario_file import Reading
-from sysrisk_cvx.tables import cells, columns, totals
+from sysrisk_cvx.tables import names, totals
 from sysrisk_cvx.tables.options import FileOptions, ScenarioOptions
 
 _PERIOD = ("start", "end")
@@ -138,12 +138,14 @@ class Study:
 def _partitioned(folder: Path, source: Partitions) -> Reading:
     make = PartitionedScenarios.from_pnl if source.convention == "pnl" else PartitionedScenarios
     column = source.probability_column
-    scenarios = make(folder, probability_column=column)
-    for name in scenarios.institutions:
-        if columns.LABEL.fullmatch(cells.key(name)) or totals.is_summary(name):
+    scenarios = make(
+        folder, probability_column=column, columns=source.columns, missing=source.missing
+    )
+    for name in () if source.columns else scenarios.institutions:
+        if names.is_label(name) or totals.is_summary(name):
             raise InputError(
                 f"{folder}: the column {checks.show(name)} is named like labels or a total, and "
-                "would count as an institution. Save the files without it, or rename it."
+                "would count as an institution. List the institutions in columns."
             )
     weights = f"column {column!r}" if column else "equal"
     return Reading(scenarios, str(folder), source.convention, weights)

@@ -8,6 +8,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -18,6 +19,9 @@ from numpy.typing import NDArray
 from sysrisk_cvx.errors import InputError
 
 Column = NDArray[Any]
+
+#: Stands for a formula of a workbook that was saved without its value.
+UNSAVED = "#UNSAVED!"
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _SIGNS = {**dict.fromkeys(map(ord, "−–‒‐‑"), "-"), ord("’"): "'"}
@@ -31,12 +35,17 @@ _MAGNITUDE = {
     for mark, other in (".,", ",.")
 }
 _MISSING = re.compile(
-    r"|[-–—?.]+|n[./]?a\.?|nan|null|none|<na>|missing|[-+]?inf(inity)?|#.*[!?]|#n/a|#nv|##+", re.I
+    r"|[-–—?.]+|n[./]?a\.?|nan|null|none|<na>|missing|[-+]?inf(inity)?|#.*[!?]|#n/a.*|#nv|##+",
+    re.I,
 )
 _AMOUNT = re.compile(
     r"[-−+(<>~≈]*([A-Z]{3} |[A-Z]{0,2}[$€£¥] ?)?[-−]?\d[\d.,' ]*\)? ?([^\W\d]{0,8}|[*%$€£¥]+)\)?"
     r"|[-−+]?\d[\d_.,]*|\D*\d+[.,]\d+\D*"
 )
+_WORD = re.compile(r"[^\W_]+|#")
+_PLAIN = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
+_OFFSET = re.compile(r"(?<=:\d\d)(?:\.\d+)? ?(Z|[-+]\d\d:?\d\d)$", re.MULTILINE)
+_DIGITS_ALIKE = str.maketrans("0123456789", "1" * 10)
 _INTEGER = re.compile(r"0|-?[1-9]\d{0,17}", re.ASCII)
 _DATE = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}\b.*|[A-Za-z]{3,9} \d\d?, \d{4}")
 _DATE_FORMATS = (
@@ -64,18 +73,20 @@ def text(cell: Any) -> str:
 
 def key(cell: Any) -> str:
     """Return the words of a name in lower case, without accents or punctuation."""
-    plain = "".join(
-        letter
-        for letter in unicodedata.normalize("NFKD", text(cell))
-        if not unicodedata.combining(letter)
-    )
-    return " ".join(re.findall(r"[^\W_]+|#", plain.casefold()))
+    plain = text(cell)
+    if not plain.isascii():
+        letters = unicodedata.normalize("NFKD", plain)
+        plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return " ".join(_WORD.findall(plain.casefold()))
 
 
 def parse(cell: Any, decimal: str) -> float | None:
     """Return the number in a cell, given the decimal mark; None if it holds none."""
     if not isinstance(cell, str):
-        return float(cell) if isinstance(cell, Real) and not isinstance(cell, bool) else None
+        number = isinstance(cell, Real | Decimal) and not isinstance(cell, bool | np.timedelta64)
+        return float(cell) if number else None
+    if decimal == "." and _PLAIN.fullmatch(cell):
+        return float(cell)
     body = unicodedata.normalize("NFKC", text(cell)).translate(_SIGNS)
     body = _CURRENCY.sub("", body, count=1).strip()
     percent = "%" in body and body.rstrip(") ").endswith("%")
@@ -113,6 +124,15 @@ def is_amount(cell: Any) -> bool:
     """Return whether a cell is meant as a number, even one like ``12 USD`` that is not read."""
     word = text(cell)
     return is_number(cell) or (bool(_AMOUNT.fullmatch(word)) and not is_date(word))
+
+
+def shapes(column: Column) -> Counter[str]:
+    """Count the texts of a column with all digits alike, so that a million dates are one shape."""
+    try:
+        joined = "\0".join(column)
+    except TypeError:  # not all cells are text
+        joined = "\0".join("1" if isinstance(c, float) and c == c else text(c) for c in column)
+    return Counter(joined.translate(_DIGITS_ALIKE).split("\0"))
 
 
 @dataclass
@@ -173,12 +193,19 @@ def labels(column: Iterable[Any], date_format: str | None = None) -> pd.Index:
             return pd.DatetimeIndex(column)
         if whole(column):
             return pd.Index(column.astype(np.int64))
+    column = list(column)
+    zones = {getattr(cell, "tzinfo", None) for cell in column[:1] + column[-1:]}
+    if None not in zones and len(zones) == 1 and isinstance(column[0], pd.Timestamp):
+        with contextlib.suppress(TypeError, ValueError):
+            return pd.DatetimeIndex(column)
     words = [text(cell) for cell in column]
+    # One index has one zone, so offsets that change with the season become UTC.
+    utc = bool(_OFFSET.search(words[0])) and len(set(_OFFSET.findall("\n".join(words)))) > 1
     if date_format:
         try:
-            return pd.to_datetime(words, format=date_format)
+            return pd.to_datetime(words, format=date_format, utc=utc)
         except (ValueError, re.error) as error:
-            reason = str(error).split(". You might")[0]
+            reason = re.split(r"\. (You might|Pass utc)", str(error))[0]
             raise InputError(f"date_format does not fit the row labels: {reason}.") from None
     if all(map(_INTEGER.fullmatch, words)):
         return pd.Index([int(word) for word in words])
@@ -187,7 +214,7 @@ def labels(column: Iterable[Any], date_format: str | None = None) -> pd.Index:
         for form in _DATE_FORMATS:
             with contextlib.suppress(ValueError):
                 pd.to_datetime(words[:1], format=form)
-                readings.append(pd.to_datetime(words, format=form))
+                readings.append(pd.to_datetime(words, format=form, utc=utc))
     if readings and all(reading.equals(readings[0]) for reading in readings):
         return readings[0]
     return pd.Index(words)

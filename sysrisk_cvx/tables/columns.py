@@ -9,23 +9,16 @@ import numpy as np
 import pandas as pd
 
 from sysrisk_cvx._util import checks, labels
+from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.tables import cells, totals
+from sysrisk_cvx.tables import cells, codes, evidence, names, totals
 from sysrisk_cvx.tables.options import TableOptions
-from sysrisk_cvx.tables.table import Table
+from sysrisk_cvx.tables.table import Table, written
 
-INSTITUTION = re.compile(r"(institution|bank|firm|entity|member|company|ticker)s?( ?(id|name))?")
-#: Names that no institution has, and names that one might have, like the tickers RUN and DAY.
-LABEL = re.compile(
-    r"|#|unnamed \d+|id|index|idx|name|label|date|datum|datetime|time|timestamp|year|month|quarter"
-    r"|week|period|(scenario|szenario|scen|simulation|iteration|observation)s?( ?(#|id|no|nr|num"
-    r"|number|name|index))?|.* (id|date)|(sim|path|run|trial|row)id"
-)
-_MAYBE_LABEL = re.compile(
-    r"(day|sim|path|run|trial|draw|row|case|state|event|obs|sample|step|n[or]?|num|number|code"
-    r"|[tsik])( ?(#|no|nr|num|number))?|.* (no|nr|num|number|code|key)"
-)
 _SAMPLE = 200
+_TWO_LETTERS = re.compile(r"[^\W\d_]{2}")
+#: Labels may include a few that look like numbers, if there are this many other labels to each.
+_WORDS_A_NUMBER = 10
 
 
 @dataclass(frozen=True)
@@ -51,25 +44,35 @@ def assign(table: Table, options: TableOptions, reserved: Collection[int] = ()) 
     taken.update(chosen)
     free = [j for j in range(len(table.names)) if j not in taken and j != index]
     by_name = options.index_column is not False
+    marked = [j for j in free if j < table.index_levels or table.names[j] in table.groupings]
     tags = [
-        j
-        for j in free
-        if j < table.index_levels or is_text(table, j) or (by_name and _is_label(table, j))
+        j for j in free if j in marked or is_text(table, j) or (by_name and _is_label(table, j))
     ]
     numeric = sorted(set(free) - set(tags))
-    data = chosen or numeric
-    if index is None and by_name and tags:
-        index = max(tags, key=lambda j: _fitness(table, j))
+    if table.overhang:  # then even a column that is chosen by name may be the wrong one
+        _require_names(table, numeric)
+    if index is None and by_name:
+        index = _fittest(table, tags)
     tags = sorted({*tags, *([] if index is None else [index])}, key=lambda j: (j != index, j))
+    data = chosen or numeric
     totals.drop_rows(table, data, tags, options.totals)
     if not chosen:
         data = totals.drop_columns(table, data, options.totals)
-        for j in data if by_name and table.named else ():
-            _refuse_identifier(table, j, first=j == data[0] and index is None)
+        _refuse_labels(table, data, index, options)
     if index is not None:
         table.notes.append(f"row labels from {table.column_name(index)}")
-    table.notes += [f"{table.column_name(j)} left out as labels" for j in tags if j != index]
+    for j in tags[index is not None :]:
+        note = f"{table.column_name(j)} left out as labels"
+        if chosen or j in marked or not _holds_numbers(table, j):
+            table.notes.append(note)
+        else:
+            table.leave_out(note, f"Set {ignoring(table, j, options)} to confirm.")
     return Roles(index, tags, data, numeric if chosen else [])
+
+
+def ignoring(table: Table, column: int, options: TableOptions) -> str:
+    """Return the option that leaves out one more column."""
+    return f"ignore_columns = {written([*options.ignore_columns, table.names[column]])}"
 
 
 def row_labels(table: Table, roles: Roles, options: TableOptions) -> pd.Index:
@@ -93,27 +96,51 @@ def numeric_frame(
             f"No column holds numbers: the columns are {checks.listing(table.names)}. "
             "Check delimiter and header_row."
         )
-    for j in roles.data:
+    _require_names(table, roles.data)
+    titles = [table.names[j] for j in roles.data]
+    labels.require_unique(pd.Index(titles), "The header")
+    values = np.empty((len(table), len(titles)), order="F")
+    for k, j in enumerate(roles.data):
+        values[:, k] = table.numbers(j, gaps)
+        table.columns[j] = values[:, k]
+    refuse_codes(table, values)
+    values *= sign
+    values += 0.0  # no negative zero
+    header = cells.labels(titles) if table.named else pd.RangeIndex(len(titles))
+    return pd.DataFrame(values, row_labels(table, roles, options), header, copy=False)
+
+
+def _require_names(table: Table, columns: list[int]) -> None:
+    for j in columns:
         if not table.names[j]:
             row = next((i for i, cell in enumerate(table.columns[j]) if cells.text(cell)), 0)
             raise InputError(
-                f"The cell in {table.where(row, j)} has no name above it. Name the column, or "
-                "put cells that contain the delimiter in quotes."
+                f"The cell in {table.where(row, j)} has no name above it. Name the column, check "
+                "that each name stands above its own, or put cells that contain the delimiter in "
+                "quotes."
             )
-    names = [table.names[j] for j in roles.data]
-    labels.require_unique(pd.Index(names), "The header")
-    values = np.empty((len(table), len(names)), order="F")
-    for k, j in enumerate(roles.data):
-        values[:, k] = sign * table.numbers(j, gaps) + 0.0  # no negative zero
-        table.columns[j] = values[:, k]
-    header = cells.labels(names) if table.named else pd.RangeIndex(len(names))
-    return pd.DataFrame(values, row_labels(table, roles, options), header, copy=False)
+
+
+def refuse_codes(table: Table, values: Array) -> None:
+    """Ask about a number that repeats like a code for a gap, and that `missing` does not name."""
+    if table.missing == []:
+        return
+    low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    if found := codes.repeated(codes.tally(values, low, high), table.gap_codes):
+        code, finding = found
+        if table.missing is None:
+            raise InputError(
+                f"{finding} Set missing = {code:.10g} if it is one, or missing = [] if it is not."
+            )
+        table.cautions.append(f"{finding} It counts as a value, unless you add it to missing.")
 
 
 def values(table: Table, column: int) -> cells.Column:
     """Return one column that may hold words or numbers. No cell may be missing."""
     if not is_text(table, column):
-        return table.numbers(column)
+        numbers = table.numbers(column)
+        refuse_codes(table, numbers)
+        return numbers
     words = [cells.text(cell) for cell in table.columns[column]]
     if "" in words:
         raise InputError(
@@ -137,61 +164,94 @@ def require_one_spelling(table: Table, column: int) -> None:
 
 
 def is_text(table: Table, column: int) -> bool:
-    """Tell words and dates from numbers, even from numbers that are all spoilt or missing."""
+    """Tell words and dates from numbers, even from numbers that are mostly spoilt or missing."""
     values = table.columns[column]
     if values.dtype != object:
         return values.dtype.kind == "M"
-    filled = [cell for cell in values[:_SAMPLE] if cells.text(cell)]
-    words = sum(not (cells.is_amount(cell) or cells.is_missing(cell)) for cell in filled)
+    shapes = cells.shapes(values)
+    if numbers := _count_numbers(shapes):
+        words = {cell for cell in values if isinstance(cell, str)}  # a mark for a gap repeats
+        if len(words) <= (_WORDS_A_NUMBER + 1) * numbers:
+            return False
+    filled = [(shape, count) for shape, count in shapes.most_common(_SAMPLE) if cells.text(shape)]
     if not filled:
         return cells.key(table.names[column]) in {"note", "notes", "comment", "comments"}
-    return words > len(filled) / 2 and not any(map(cells.is_number, filled))
+    spoilt = sum(
+        count
+        for shape, count in filled
+        if cells.is_amount(shape) or cells.is_missing(shape) or shape in (table.missing or ())
+    )
+    return spoilt < sum(count for _, count in filled) / 2
+
+
+def _count_numbers(shapes: dict[str, int]) -> int:
+    # No number has two letters in a row, which spares most words the parser.
+    possible = (shape for shape in shapes if not _TWO_LETTERS.search(shape))
+    return sum(shapes[shape] for shape in possible if cells.is_number(shape))
+
+
+def _holds_numbers(table: Table, column: int) -> bool:
+    """Return whether numbers would be lost with a column. Unnamed row numbers are no loss."""
+    values = table.columns[column]
+    if values.dtype == object:
+        return _count_numbers(cells.shapes(values)) > 0
+    unnamed = cells.key(table.names[column]).partition(" ")[0] in ("", "unnamed")
+    return values.dtype.kind != "M" and not (unnamed and (np.diff(values) > 0).all())
+
+
+def profile(table: Table, column: int) -> evidence.Profile:
+    """Return the profile of the numbers in a column."""
+    values = table.lenient(column)
+    finite = np.isfinite(values)
+    known = values if finite.all() else values[finite]
+    return evidence.profile(known) if len(known) else evidence.Profile(0, 0, 0, 0, whole=False)
 
 
 def _is_label(table: Table, column: int) -> bool:
     """Return whether both the name and the values of a column say that it labels the rows."""
-    name, values = cells.key(table.names[column]), table.columns[column]
-    sure = LABEL.fullmatch(name) or INSTITUTION.fullmatch(name)
-    if not table.named or not (sure or _MAYBE_LABEL.fullmatch(name)):
+    name = table.names[column]
+    if not table.named or (column and not name):
         return False
-    if not table.names[column] and column:
+    if names.is_institution(name) and not column:  # elsewhere "Bank" may stand beside "Insurer"
+        name = "id"
+    if not names.hints_label(name):
         return False
-    numbers = table.lenient(column)
-    known = numbers[np.isfinite(numbers)]
-    if INSTITUTION.fullmatch(name) and column:  # "Bank" may stand beside "Insurer"
-        return False
-    if sure:
-        return (cells.whole(known) and not (known < 0).any()) or len(known) < len(values) / 2
-    return len(known) > 1 and cells.whole(known) and bool((np.diff(known) == 1).all())
+    numbers = profile(table, column)
+    mostly_words = names.is_label(name) and numbers.count < len(table) / 2
+    return mostly_words or evidence.is_label(name, numbers)
 
 
-def _fitness(table: Table, column: int) -> tuple[bool, bool, bool]:
-    words = [cells.text(cell) for cell in table.columns[column][:_SAMPLE]]
-    distinct = len(set(words)) == len(words)
-    name = cells.key(table.names[column])
-    return distinct, not name.startswith("unnamed") and bool(name), bool(LABEL.fullmatch(name))
+def _fittest(table: Table, tags: list[int]) -> int | None:
+    """Return the column that serves best as the row labels."""
+
+    def fitness(column: int) -> tuple[bool, bool, bool]:
+        words = [cells.text(cell) for cell in table.columns[column][:_SAMPLE]]
+        name = cells.key(table.names[column])
+        named = bool(name) and not name.startswith("unnamed")
+        return len(set(words)) == len(words), named, names.is_label(name)
+
+    own = [j for j in tags if table.names[j] not in table.groupings or fitness(j)[0]]
+    return max(own, key=fitness, default=None)
 
 
-def _are_codes(values: cells.Column) -> bool:
-    return cells.whole(values) and len(values) > 1 and values.min() >= 0
-
-
-def _refuse_identifier(table: Table, column: int, first: bool) -> None:
-    name, values = table.names[column], table.columns[column]
-    doubt = ""
-    if name and LABEL.fullmatch(cells.key(name)):
-        doubt = "is named like labels"
-    elif _MAYBE_LABEL.fullmatch(cells.key(name)) and len(name) > 1 and _are_codes(values):
-        doubt = "is named like labels, and holds whole numbers"
-    elif cells.whole(values) and len(values) >= (3 if first else 5) and values.min() >= 0:
-        steps = np.diff(values.astype(float))
-        numbering = len(values) >= 8 and (np.diff(np.sort(values)) == 1).all()
-        dates = values.min() > 19000100 and values.max() < 21001232
-        rising = first and (steps > 0).all() and (len(values) >= 8 or dates)
-        if (steps == 1).all() or numbering or rising:
-            doubt = f"runs {', '.join(map(cells.text, values[:3]))}, ... like a numbering"
-    if doubt:
-        raise InputError(
-            f'The {table.column_name(column)} {doubt}. Set index_column = "{name}" if it labels '
-            "the rows. If it is data, set index_column = false, or list the data in columns."
-        )
+def _refuse_labels(table: Table, data: list[int], index: int | None, options: TableOptions) -> None:
+    """Ask about columns that may be dates or ids, and would count as data."""
+    titles = [table.names[j] if table.named else None for j in data]
+    doubts = list(evidence.label_doubts(titles, [profile(table, j) for j in data], index is None))
+    if options.index_column is False:  # that settles a numbering, but not a date
+        doubts = [doubt for doubt in doubts if doubt.sure or not doubt.numbering]
+    if not doubts:
+        return
+    column = data[doubts[0].column]
+    finding = f"The {table.column_name(column)} {doubts[0].reason}."
+    if len(doubts) > 1:
+        others = checks.listing(table.names[data[doubt.column]] for doubt in doubts[1:])
+        raise InputError(f"{finding} {others} may be labels too. List the data in columns.")
+    remedy = ignoring(table, column, options)
+    if index is None and options.index_column is None:
+        remedy = f"index_column = {written(table.names[column])}"
+    settled = doubts[0].numbering and not doubts[0].sure and index is None
+    raise InputError(
+        f"{finding} Set {remedy} if it labels the rows. If it is data, "
+        f"{'set index_column = false, or ' if settled else ''}list the data in columns."
+    )

@@ -1,103 +1,155 @@
-"""Finding the header among titles, notes and units, and collecting the rows below it."""
+"""Finding the header among titles, notes and units."""
 
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
-
-import numpy as np
 
 from sysrisk_cvx._util import checks
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.tables import cells
-from sysrisk_cvx.tables.cells import Column, Notation
-from sysrisk_cvx.tables.options import FileOptions
-from sysrisk_cvx.tables.table import Table, require_size
-from sysrisk_cvx.tables.text import Row
+from sysrisk_cvx.tables import cells, names
+from sysrisk_cvx.tables.text import Dialect, Row
 
-_HEAD_ROWS = 60
-_CHUNK_CELLS = 50_000
 _UNIT = re.compile(
     r"[(\[]?(in )?([A-Z]{3}|[$€£¥%])? ?('?000s?|[kmM]|mn|mm|bn|(thousand|million|billion)s?)?[)\]]?"
 )
-_FOOTNOTE = re.compile(r"```|[#*©]|(sources?|notes?|quelle)\b", re.I)
-#: Digits that a float would not give back: leading zeros, and very long integers.
-_CODE = re.compile(r"0\d+|\d{16,}")
+_TICKERS = re.compile(r"(ticker|symbol)s?")
 
 
-def collect(rows: Iterator[Row], options: FileOptions, notation: Notation) -> Table:
-    """Return the table in the rows of a text file or a sheet."""
-    skipped = set(options.skip_rows)
-    rows = (row for row in rows if row[0] not in skipped and any(map(cells.text, row[1])))
-    head = list(itertools.islice(rows, _HEAD_ROWS + min(max(options.header_row or 0, 0), 10**6)))
-    if not head:
-        raise InputError("The file is empty. Export the table again.")
-    require_size(len(head), max(len(row) for _, row in head))
-    header, start = _locate(head, options.header_row)
-    notes = [
-        f"row {number} left out: {checks.show(' '.join(_filled(row)))}"
-        for i, (number, row) in enumerate(head[:start])
-        if i != header
-    ]
-    names = [] if header is None else [cells.text(cell) for cell in head[header][1]]
-    width = max(len(row) for _, row in head[header or 0 :])
-    body = _without_footnotes(itertools.chain(head[start:], rows), head[start:], notes)
-    numbers, columns = _columns(body, width, notation)
-    names += [""] * (width - len(names))
-    used = [j for j in range(width) if names[j] or any(map(cells.text, columns[j]))]
-    if header is None:
-        notes.append("no header, so the columns are numbered from 0")
-    if notation.decimal == ",":
-        notes.append("numbers have a decimal comma")
-    return Table(
-        names=[str(k) if header is None else names[j] for k, j in enumerate(used)],
-        columns=[columns[j] for j in used],
-        row_numbers=numbers,
-        column_numbers=np.array(used) + 1,
-        notation=notation,
-        named=header is not None,
-        notes=notes,
-    )
+@dataclass
+class Header:
+    """The names of the columns, if there are any, and the place of the first row of data."""
+
+    names: list[str] | None
+    start: int
+    left_out: list[Row] = field(default_factory=list)
+    #: The further rows of a header of several, by their names.
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
 
-def _filled(row: list[Any]) -> list[str]:
+def find(head: list[Row], chosen: int | None, dialect: Dialect | None) -> Header:
+    """Return the header in the first rows of a table; the row `chosen`, if one is."""
+    numbers = [number for number, _ in head]
+    if chosen and chosen not in numbers:
+        raise InputError(f"header_row is {chosen}, but that row is empty. Rows count from 1.")
+    place, notes = None, []
+    if chosen is None or chosen:
+        if dialect and (short := _short_header(head, dialect)) is not None:
+            head = [*head[:short], (numbers[short], ["", *head[short][1]]), *head[short + 1 :]]
+            notes.append("the header lacks a name for the row labels, as R writes it")
+        if stacked := _stacked(head, chosen):
+            return stacked
+        place = _guess(head) if chosen is None else numbers.index(chosen)
+    if place is None:
+        return Header(None, 0, notes=["no header, so the columns are numbered from 0"])
+    units = head[place + 1 : place + 2] if place + 2 < len(head) else []
+    units = [row for row in units if _is_units(row[1])]
+    for row in units:
+        _require_one_unit(*row)
+    words = [cells.text(cell) for cell in head[place][1]]
+    return Header(words, place + 1 + len(units), head[:place] + units, notes=notes)
+
+
+def _short_header(head: list[Row], dialect: Dialect) -> int | None:
+    """Return the place of a header that is one cell short, since the row labels have no name."""
+    while len(head) > 1 and len(filled(head[-1][1])) == 1:  # a footnote
+        head = head[:-1]
+    width = len(head[-1][1])
+    place = max((i for i, (_, row) in enumerate(head) if len(row) != width), default=None)
+    if place is None or len(head[place][1]) != width - 1:
+        return None
+    if head[place + 1][0] > head[place][0] + 1:  # an empty row sets a title apart
+        return None
+    titles, body = head[place][1], [row for _, row in head[place + 1 :]]
+    labels = [cells.text(row[0]) for row in body]
+    distinct = len(set(labels)) == len(labels)
+    if not distinct or any(cells.is_number(word) and not word.isdigit() for word in labels):
+        return None
+    if not has_data(body[0][1:]):
+        return None
+    if cells.text(titles[-1]) and not any(cells.text(row[-1]) for row in body):
+        # Each row ends in a delimiter, unless R has written its row numbers and an empty column.
+        numbered = labels == [str(k + 1) for k in range(len(labels))]
+        return place if dialect.quoted and numbered and not names.hints_label(titles[0]) else None
+    if dialect.quoted:
+        return place
+    # Without R's quotes it may be the last name that is missing, or a comma may split a number.
+    split = dialect.bare_commas and any(map(cells.is_number, labels))
+    fitting = names.hints_label(titles[0]) and len(titles[0]) > 1 and cells.is_number(body[0][1])
+    remarks = not any(cells.is_number(filled(row)[-1]) for row in body)
+    return None if split or fitting or remarks or has_data(titles) else place
+
+
+def _stacked(head: list[Row], chosen: int | None) -> Header | None:
+    """Return a header of several rows, as pandas and market-data tools write it.
+
+    Each row is a level, such as the field or the ticker. A last one may name the row labels alone.
+    """
+    corners = [cells.key(row[0]) for _, row in head]
+    tickers = [i for i, corner in enumerate(corners) if _TICKERS.fullmatch(corner)]
+    data = (i for i, (_, row) in enumerate(head) if filled(row[1:]) and has_data(row[1:]))
+    start = next((i for i in data if i not in tickers), 0)
+    if start < 2:
+        return None
+    rows = [[cells.text(cell) for cell in row] for _, row in head[: start + 1]]
+    dated = cells.is_date(rows[start][0])
+    corner = rows[start - 1][0]
+    lone = not any(rows[start - 1][1:]) and not cells.is_date(corner) and not has_data([corner])
+    lone = lone and (dated or names.is_label(corner))
+    stack: list[int] = []
+    for i in range(start - 1 - lone, -1, -1):
+        apart = bool(stack) and head[i + 1][0] > head[i][0] + 1
+        if apart or not any(rows[i][1:]) or cells.is_date(rows[i][0]):
+            break
+        stack.insert(0, i)
+    if not stack or (chosen and chosen not in (head[i][0] for i in stack)):
+        return None
+    lowest = rows[stack[-1]]
+    repeats = len(lowest) > 2 and len(set(lowest[1:])) == 1 and not _is_units(lowest)
+    if not (lone or (len(stack) > 1 and (repeats or (dated and set(stack) & set(tickers))))):
+        return None
+
+    for i in stack[:-1]:  # a merged cell has its text only in the first column
+        rows[i] += [""] * (len(lowest) - len(rows[i]))
+        for j in range(2, len(lowest)):
+            if not rows[i][j] and lowest[j] and (i in tickers or lowest.count(lowest[j]) > 1):
+                rows[i][j] = rows[i][j - 1]
+    ranks = {i: (head[i][0] == chosen, i in tickers, len(set(rows[i][1:])), i) for i in stack}
+    place = max(stack, key=ranks.__getitem__)
+    others = [i for i in stack if i != place]
+    for i in others:
+        if i not in tickers and _is_units(rows[i]):
+            _require_one_unit(*head[i])
+    levels = {rows[i][0] or f"row {head[i][0]}": ["", *rows[i][1:]] for i in others}
+    note = f"column names from row {head[place][0]}, in a header of {len(stack) + lone} rows"
+    return Header([corner, *rows[place][1:]], start, head[: stack[0]], levels, [note])
+
+
+def filled(row: list[Any]) -> list[str]:
+    """Return the texts of the cells that are not empty."""
     return [word for word in map(cells.text, row) if word]
 
 
 def _is_units(row: list[Any]) -> bool:
-    words = _filled(row)
+    words = filled(row)
     units = [word for word in words if _UNIT.fullmatch(word)]
     # Tickers look like currencies, but units repeat or stand in brackets.
     plain = len(set(units)) < len(units) or all(word[0] in "([" for word in units)
-    return bool(units) and plain and len(set(words) - set(units)) <= 2 and not _has_data(row)
+    return bool(units) and plain and len(set(words) - set(units)) <= 2 and not has_data(row)
 
 
-def _has_data(row: list[Any]) -> bool:
-    words = _filled(row)
+def has_data(row: list[Any]) -> bool:
+    """Return whether a row holds a number, or mostly what stands in for one."""
+    words = filled(row)
     return any(map(cells.is_number, words)) or (
         sum(cells.is_missing(word) or cells.is_amount(word) for word in words) >= len(words) / 2
     )
 
 
-def _locate(head: list[Row], chosen: int | None) -> tuple[int | None, int]:
-    """Return the places in `head` of the header, if there is one, and of the first data."""
-    numbers = [number for number, _ in head]
-    if chosen is not None and not chosen:
-        return None, 0
-    if chosen is not None and chosen not in numbers:
-        raise InputError(f"header_row is {chosen}, but that row is empty. Rows count from 1.")
-    header = _guess(head) if chosen is None else numbers.index(chosen)
-    if header is None:
-        return None, 0
-    has_units = header + 2 < len(head) and _is_units(head[header + 1][1])
-    if has_units:
-        _require_one_unit(*head[header + 1])
-    return header, header + 1 + has_units
-
-
 def _require_one_unit(number: int, row: list[Any]) -> None:
-    units = {word.strip("()[]") for word in _filled(row) if _UNIT.fullmatch(word)} - {"%", "in %"}
+    units = {word.strip("()[]") for word in filled(row) if _UNIT.fullmatch(word)} - {"%", "in %"}
     if len(units) > 1:
         raise InputError(
             f"Row {number} gives the columns different units: {checks.listing(sorted(units))}. "
@@ -106,8 +158,8 @@ def _require_one_unit(number: int, row: list[Any]) -> None:
 
 
 def _guess(head: list[Row]) -> int | None:
-    counts = [len(_filled(row)) for _, row in head]
-    data = [_has_data(row[:200]) for _, row in head]
+    counts = [len(filled(row)) for _, row in head]
+    data = [has_data(row[:200]) for _, row in head]
     usual = Counter([n for n, numeric in zip(counts, data, strict=True) if numeric] or counts)
     full = max(usual, key=lambda n: (usual[n] * n, n))
     # A header may lack the name of its first column, but a lone cell at the left is a title.
@@ -131,13 +183,14 @@ def _guess(head: list[Row]) -> int | None:
         i
         for i in above[:-1]
         if head[last][0] - head[i][0] == last - i  # no empty row sets it apart
-        and len(set(_filled(head[i][1]))) >= len(set(_filled(head[last][1])))
+        and len(set(filled(head[i][1]))) >= len(set(filled(head[last][1])))
     ]
     if rivals:
         raise InputError(
             f"Both row {head[rivals[0]][0]} and row {head[last][0]} "
-            f"({checks.listing(_filled(head[last][1]), 4)}) could be the header. "
-            "Set header_row, and list any row below it that holds no data in skip_rows."
+            f"({checks.listing(filled(head[last][1]), 4)}) could be the header. "
+            f"Set header_row = {head[last][0]}; or name an earlier row, and list those between it "
+            "and the data in skip_rows."
         )
     return last
 
@@ -151,7 +204,7 @@ def _lacks_a_number(row: list[Any], data: list[Any]) -> bool:
 def _numeric_header(head: list[Row], first: int) -> int | None:
     """Decide whether a first row with numbers names the columns, as ``date,101,102`` does."""
     number, row = head[first]
-    words = _filled(row)
+    words = filled(row)
     codes = [word for word in words if cells.is_number(word)]
     could = len(set(words)) == len(words) and all(word.isdigit() for word in codes)
     if could and first + 1 < len(head):
@@ -166,8 +219,10 @@ def _numeric_header(head: list[Row], first: int) -> int | None:
             return first
     if first:
         raise InputError(
-            f"Row {head[first - 1][0]} has names for {len(_filled(head[first - 1][1]))} columns, "
-            f"but row {number} fills {len(words)}. Name every column, or check the delimiter. "
+            f"Row {head[first - 1][0]} has names for {len(filled(head[first - 1][1]))} columns, "
+            f"but row {number} fills {len(words)}. Name every column. If commas are decimal "
+            'marks, set delimiter = ";". If they part cells and only the row labels lack a name, '
+            'set delimiter = ",". '
             f"If there is no header, set skip_rows = {[n for n, _ in head[:first]]}."
         )
     if could and len(head) > 1:
@@ -176,57 +231,3 @@ def _numeric_header(head: list[Row], first: int) -> int | None:
             f"Set header_row = {number} or header_row = false."
         )
     return None
-
-
-def _without_footnotes(rows: Iterator[Row], head: list[Row], notes: list[str]) -> Iterator[Row]:
-    """Leave out lone remarks below the last row of data."""
-    several = bool(head) and len(_filled(head[0][1])) > 1
-    held: list[Row] = []
-    previous = 0
-    for number, row in rows:
-        if previous and not (len(row) > 1 and row[-1] and row[0]):
-            words = _filled(row)
-            apart = several and (bool(held) or number > previous + 1)
-            lone = len(words) == 1 and not _has_data(words) and not cells.is_date(words[0])
-            if lone and (apart or _FOOTNOTE.match(words[0])):
-                held.append((number, row))
-                continue
-        if held:
-            yield from held
-            held.clear()
-        previous = number
-        yield number, row
-    notes += [f"row {number} left out: {checks.show(_filled(row)[0])}" for number, row in held]
-
-
-def _columns(rows: Iterator[Row], width: int, notation: Notation) -> tuple[Column, list[Column]]:
-    """Turn rows into columns a chunk at a time, so that little is ever held as text."""
-    numbers: list[Column] = []
-    parts: list[list[Column]] = [[] for _ in range(width)]
-    codes: list[bool] = []
-    count = 0
-    while chunk := list(itertools.islice(rows, max(_HEAD_ROWS, _CHUNK_CELLS // width))):
-        count += len(chunk)
-        require_size(count, width)
-        numbers.append(np.array([number for number, _ in chunk]))
-        grid = np.array([r if len(r) == width else _fit(n, r, width) for n, r in chunk], object)
-        notation.learn(grid.flat)
-        codes = codes or [
-            any(isinstance(cell, str) and _CODE.fullmatch(cell) for cell in column[:_HEAD_ROWS])
-            for column in grid.T
-        ]
-        for part, column, code in zip(parts, grid.T, codes, strict=True):
-            part.append((column if code else notation.convert(column)).copy())
-    if not numbers:
-        raise InputError("The table has a header but no rows of data. Export it again.")
-    parts.reverse()
-    return np.concatenate(numbers), [np.concatenate(parts.pop()) for _ in range(width)]
-
-
-def _fit(number: int, row: list[Any], width: int) -> list[Any]:
-    if _filled(row[width:]):
-        raise InputError(
-            f"Row {number} has {len(row)} cells, where the table has {width}. "
-            "Put a cell that contains the delimiter in quotes."
-        )
-    return row[:width] + [""] * (width - len(row))

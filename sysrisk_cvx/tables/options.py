@@ -1,10 +1,12 @@
 """The options that say how a table is to be read. `read_scenarios` documents them."""
 
+import datetime as dt
 from typing import Literal
 
 from sysrisk_cvx._util.schema import Schema
 
 Label = str | int
+Value = str | int | float | dt.datetime | dt.date
 
 
 class FileOptions(Schema):
@@ -30,6 +32,11 @@ class TableOptions(FileOptions):
     columns: list[Label] | None = None
     ignore_columns: list[Label] = []  # noqa: RUF012
     totals: Literal["drop", "keep"] | None = None
+    missing: float | str | list[float | str] | None = None
+    complete_rows: bool = False
+    where: dict[Label, bool | Value | list[Value]] = {}  # noqa: RUF012
+    start: Value | None = None
+    end: Value | None = None
 
 
 class ScenarioOptions(TableOptions):
@@ -37,4 +44,5 @@ class ScenarioOptions(TableOptions):
 
     probability_column: Literal[False] | Label | None = None
     normalize: bool = False
+    periods: Literal[False] | int | None = None
     convention: Literal["loss", "pnl"] = "loss"

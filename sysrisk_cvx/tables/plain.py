@@ -7,7 +7,7 @@ import numpy as np
 
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.tables.cells import Column
-from sysrisk_cvx.tables.header import collect
+from sysrisk_cvx.tables.grid import collect
 from sysrisk_cvx.tables.options import FileOptions
 from sysrisk_cvx.tables.table import Table, require_size
 from sysrisk_cvx.tables.text import Row, TextFile
@@ -23,7 +23,7 @@ def read(text: TextFile, head: list[Row], options: FileOptions) -> Table | None:
     The last row of the head is read again with the rest, which shows that the two join up.
     """
     try:
-        sample = collect(iter(head), options, text.notation(options))
+        sample = collect(iter(head), options, text.notation(options), text.dialect)
     except InputError:
         return None
     last, width = head[-1][0], len(head[-1][1])
@@ -71,5 +71,7 @@ def _checked(values: Column, swap: dict[int, int] | None) -> Column:
     if not (all(values) and '"' not in "".join(values) if words else np.isfinite(values).all()):
         raise ValueError("a cell needs care")
     if words:
-        return np.array([word.translate(swap or {}).lstrip(" ") for word in values], object)
+        return np.array(
+            [(word.translate(swap) if swap else word).lstrip(" ") for word in values], object
+        )
     return values.copy()

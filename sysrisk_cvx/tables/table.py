@@ -1,5 +1,8 @@
 """The cells of a table, with the place in the file that each came from."""
 
+import inspect
+import json
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from sysrisk_cvx._util import checks, machine
-from sysrisk_cvx._util.checks import Array
-from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.tables import cells
+from sysrisk_cvx._util.checks import Array, Mask
+from sysrisk_cvx.errors import InputError, SysRiskWarning
+from sysrisk_cvx.tables import cells, codes
 from sysrisk_cvx.tables.cells import Column, Notation
 
 MOST_CELLS = 2_000_000_000
@@ -33,6 +36,19 @@ def require_size(rows: float, columns: int) -> None:
         )
 
 
+def written(value: Any) -> str:
+    """Return the value of an option as it is typed, in Python and in a problem file alike."""
+    return json.dumps(value, ensure_ascii=False)
+
+
+def caution(message: str) -> None:
+    """Warn at the line of the user's program that led here."""
+    frame, depth = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("sysrisk_cvx."):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, SysRiskWarning, stacklevel=depth)
+
+
 @dataclass
 class Table:
     """Columns of cells under their names. A column of numbers has a numeric type."""
@@ -50,6 +66,20 @@ class Table:
     index_levels: int = 0
     #: What was inferred or left out, in words for the user.
     notes: list[str] = field(default_factory=list)
+    #: What the user is warned of once the table is read.
+    cautions: list[str] = field(default_factory=list)
+    #: The further rows of a header of several, by their names.
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    #: The names of columns that sort the rows into groups, and so are never data by default.
+    groupings: set[str] = field(default_factory=set)
+    #: Whether the last column has no name, and the names may belong further to the right.
+    overhang: bool = False
+    #: Numbers that a long table has once for each scenario, beside its three columns.
+    aside: dict[str, Array] = field(default_factory=dict)
+    #: The numbers and words that stand for a gap; None if the user has not said.
+    missing: list[float | str] | None = None
+    #: Columns of cells, each with its numbers, so that none is parsed twice.
+    _parsed: dict[int, tuple[Column, Array]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -86,6 +116,11 @@ class Table:
             )
         return found[0]
 
+    def leave_out(self, note: str, remedy: str) -> None:
+        """Note that numbers are left out which no option named, and warn of it."""
+        self.notes.append(note)
+        self.cautions.append(f"{note}. {remedy}")
+
     def drop_rows(self, rows: Iterable[int]) -> None:
         """Leave out some rows."""
         unwanted = list(rows)
@@ -94,21 +129,49 @@ class Table:
             for j, column in enumerate(self.columns):
                 self.columns[j] = self.notation.convert(np.delete(column, unwanted))
 
+    @property
+    def gap_codes(self) -> list[float]:
+        """The numbers that stand for a gap."""
+        found = (cells.parse(code, self.notation.decimal or ".") for code in self.missing or ())
+        return [code for code in found if code is not None]
+
     def lenient(self, column: int) -> Array:
-        """Return a column as floats, with NaN where a cell is no number."""
+        """Return a column as floats, with NaN where a cell is no number or stands for a gap."""
+        values = self._floats(column)
+        if self.gap_codes:
+            return np.where(codes.marks(values, self.gap_codes), np.nan, values)
+        return values
+
+    def _floats(self, column: int) -> Array:
         values = self.columns[column]
         if values.dtype.kind in "fiu":
             return values.astype(float, copy=False)
-        return np.array([self.notation.number(cell) for cell in values.astype(object)], float)
+        if values.dtype.kind == "M":
+            return np.full(len(values), np.nan)
+        if self._parsed.get(column, (None,))[0] is not values:
+            parsed = np.fromiter(map(self.notation.number, values), float, len(values))
+            self._parsed[column] = values, parsed
+        return self._parsed[column][1]
+
+    def gaps(self, column: int) -> Mask:
+        """Return which cells of a column are empty, or say that there is no value."""
+        values = self._floats(column)
+        gaps = codes.marks(values, self.gap_codes)
+        words = {cells.text(code) for code in self.missing or ()}
+        for row in np.flatnonzero(np.isnan(values)):
+            word = cells.text(self.columns[column][row])
+            gaps[row] = word in words or (word != cells.UNSAVED and cells.is_missing(word))
+        return gaps
 
     def numbers(self, column: int, gaps: bool = False) -> Array:
         """Return a column as finite floats, or as NaN in `gaps`; else name the cell at fault."""
         values = self.lenient(column)
         finite = np.isfinite(values)
-        for row in np.flatnonzero(np.isnan(values)) if gaps else ():
-            finite[row] = cells.is_missing(self.columns[column][row])
         if not finite.all():
-            raise InputError(self._fault(int(np.argmin(finite)), column))
+            if gaps:
+                finite |= self.gaps(column)
+            if not finite.all():
+                raise InputError(self._fault(int(np.argmin(finite)), column))
         if len(self.notation.currencies) > 1:
             raise InputError(
                 f"The cells mix the currencies {checks.listing(sorted(self.notation.currencies))}. "
@@ -120,11 +183,24 @@ class Table:
         cell, where = self.columns[column][row], self.where(row, column)
         word, mark = cells.text(cell), self.notation.decimal
         skip = "" if self.transposed else f" with skip_rows = [{self.row_numbers[row]}]"
-        if cells.is_missing(cell) or not np.isfinite(cells.parse(cell, mark or ".") or 0):
-            kind = "infinite" if "inf" in word.lower() or cells.is_number(word) else "missing"
+        if word == cells.UNSAVED:
             return (
-                f"The value in {where} is {kind}{f' ({word})' if word else ''}. "
+                f"The formula in {where} was saved without its value. Open the workbook in a "
+                "spreadsheet program, let it calculate, and save it again."
+            )
+        shown = f" ({word})" if word else ""
+        overflows = not np.isfinite(cells.parse(word, mark or ".") or 0)
+        if overflows or (cells.is_missing(word) and "inf" in word.lower()):
+            return (
+                f"The value in {where} is infinite{shown}. "
                 f"Fill in a finite number, or leave it out{skip}."
+            )
+        if (gaps := self.gaps(column))[row]:
+            more = f", as are {gaps.sum() - 1:,} more of its cells" if gaps.sum() > 1 else ""
+            return (
+                f"The value in {where} is missing{shown}{more}. Set complete_rows = true to keep "
+                f"only rows without gaps. Or fill it in, leave it out{skip}, or name the column "
+                "in ignore_columns."
             )
         if not mark and None not in (cells.parse(cell, "."), cells.parse(cell, ",")):
             return (
@@ -136,7 +212,10 @@ class Table:
                 f"{word!r} in {where} does not fit the decimal mark {mark or '.'!r}. "
                 "Correct the cell, or set decimal to the other mark."
             )
+        repeats = sum(cells.text(other) == word for other in self.columns[column]) > 1
+        code = f"If it marks a gap, set missing = {written([*(self.missing or ()), word])}. "
         return (
-            f"{checks.show(word)} in {where} is not a number. Correct the cell, or leave it "
-            f"out{skip}. If the whole column is no data, name it in index_column or ignore_columns."
+            f"{checks.show(word)} in {where} is not a number. {code if repeats else ''}"
+            f"Correct the cell, or leave it out{skip}. "
+            "If the whole column is no data, name it in index_column or ignore_columns."
         )

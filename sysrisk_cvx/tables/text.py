@@ -1,72 +1,53 @@
 """Rows from a text file, whatever its compression, encoding and delimiter."""
 
 import bz2
-import codecs
 import csv
 import gzip
 import io
 import itertools
 import lzma
 import re
+import zipfile
 from collections.abc import Generator, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO
 
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.tables import cells
+from sysrisk_cvx.tables import cells, formats
+from sysrisk_cvx.tables.encodings import SAMPLE_BYTES, decode, undecodable
 from sysrisk_cvx.tables.options import FileOptions
 from sysrisk_cvx.tables.table import require_size
 
 #: The number of a row in its file, and its cells.
 Row = tuple[int, list[Any]]
 
-_SAMPLE_BYTES = 1 << 20
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_CODE_PAGES = [*(f"cp{n}" for n in (*range(1250, 1258), 932, 936, 949, 950, 850)), "mac_roman"]
-# What other code pages turn into when read as cp1252: runs of accents, or symbols inside words.
-_NOT_WESTERN = re.compile(
-    r"[À-ÿ]{3}|[^\x00-\x7fÀ-ÿœŠš€£¥§©®°±‘’“”„«»–—…\xa0]|£[a-zÀ-ÿ]|[a-z]Š|\ufffd"
-)
+_COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY": bz2, rb"\xfd7zXZ": lzma}
+_SNIFFED_LINES, _SNIFFED_CHARACTERS = 60, 2000
 
 
-def decode(data: bytes, encoding: str | None = None) -> tuple[str, str]:
-    """Return the encoding of the start of a file, and its text."""
-    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
-    encoding = next(marked, encoding)
-    if not encoding and data.count(0) > len(data) / 4:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        "".encode(encoding or "utf-8")
-    except (LookupError, ValueError):
-        raise InputError(f'encoding {encoding!r} is unknown. Use one like "cp1252".') from None
-    try:
-        return encoding or "utf-8", codecs.getincrementaldecoder(encoding or "utf-8")().decode(data)
-    except UnicodeError as error:
-        western = data.decode("cp1252", errors="replace")
-        if encoding or _NOT_WESTERN.search(western) or re.search("[ÂÃ][\xa0-\xbf]", western):
-            raise _undecodable(error) from None
-        return "cp1252", western
+class Dialect(NamedTuple):
+    """What the raw lines of a text show, and its cells no longer do."""
+
+    #: Whether the first cell of most lines stands in quotes, as R writes row names.
+    quoted: bool
+    #: Whether the commas could as well be decimal marks.
+    bare_commas: bool
 
 
 class TextFile(NamedTuple):
     """A delimited file and how it was saved. A `declared` delimiter takes up the first row."""
 
     path: Path
-    opener: Any
+    #: Its name, if it lies in a zip archive.
+    member: str | None
     encoding: str
     delimiter: str
     declared: bool
+    dialect: Dialect
 
     def open(self) -> TextIO:
         """Open the file as text."""
-        return self.opener.open(self.path, "rt", encoding=self.encoding, newline="")
+        return io.TextIOWrapper(_unpacked(self.path, self.member), self.encoding, newline="")
 
     def rows(self) -> Generator[Row, None, None]:
         """Yield the rows as they are read."""
@@ -78,28 +59,42 @@ class TextFile(NamedTuple):
         return cells.Notation(options.decimal, self.delimiter == ",")
 
 
-def sniffed(path: Path, options: FileOptions, notes: list[str]) -> TextFile:
+def sniffed(path: Path, member: str | None, options: FileOptions, notes: list[str]) -> TextFile:
     """Return a file with the compression, encoding and delimiter that its start shows."""
-    with path.open("rb") as file:
-        start = file.read(8)
-    opener = next((kind for mark, kind in _COMPRESSIONS.items() if start.startswith(mark)), io)
-    with opener.open(path, "rb") as file:
-        data = file.read(_SAMPLE_BYTES)
+    with _unpacked(path, member) as file:
+        data = file.read(SAMPLE_BYTES)
+        packed = not isinstance(file, io.BufferedReader)
+    formats.require_text(data)
     encoding, sample = decode(data, options.encoding)
     if "\0" in sample:
-        raise InputError("This is not a table in CSV, TSV, xlsx, Parquet or npy. Save it as one.")
+        raise InputError("This is no text, and no other known format. Save the table as CSV.")
     if not encoding.startswith("utf-8"):
         notes.append(f"text decoded as {encoding}")
     lines = sample.splitlines()
+    head = [line for line in lines[:_SNIFFED_LINES] if line.strip()]
     declared = re.match(r'"?sep=(.)"?\s*[\r\n]', sample)
-    delimiter = options.delimiter or (declared[1] if declared else _delimiter(lines[:60]))
+    delimiter = options.delimiter or (declared[1] if declared else _delimiter(head))
     delimiter = {"tab": "\t", r"\t": "\t"}.get(delimiter, delimiter)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(f'delimiter must be one character, like ";", not {delimiter!r}.')
-    if opener is io and len(lines) > 2:
+    if not packed and len(lines) > 2:
         width = lines[-2].count(delimiter) + 1 if delimiter != " " else len(lines[-2].split())
         require_size(len(lines) * path.stat().st_size / len(data), width)
-    return TextFile(path, opener, encoding, delimiter, bool(declared))
+    quoted = sum(line.startswith('"') for line in head) > len(head) / 2
+    pointed = any(re.search(r"\.\d", line) for line in head[1:])
+    bare_commas = delimiter == "," and not (options.delimiter or quoted or pointed)
+    return TextFile(path, member, encoding, delimiter, bool(declared), Dialect(quoted, bare_commas))
+
+
+def _unpacked(path: Path, member: str | None) -> Any:
+    """Open the bytes of a file, or of a member of a zip archive."""
+    if member is not None:
+        with formats.damage("zip archive"), zipfile.ZipFile(path) as archive:
+            return archive.open(member)  # it keeps the file open
+    with path.open("rb") as file:
+        start = file.read(formats.START_BYTES)
+    opener = next((kind for mark, kind in _COMPRESSIONS.items() if re.match(mark, start)), io)
+    return opener.open(path, "rb")
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
@@ -117,7 +112,7 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
     except csv.Error as error:
         raise InputError(f"Row {number} is malformed: {error}. Check its quotes.") from None
     except UnicodeError as error:
-        raise _undecodable(error) from None
+        raise undecodable(error) from None
 
 
 def _holds_rows(cell: str, row: list[str], delimiter: str) -> bool:
@@ -130,10 +125,10 @@ def _holds_rows(cell: str, row: list[str], delimiter: str) -> bool:
 
 def _delimiter(lines: list[str]) -> str:
     """Return the delimiter that sets the most numbers apart. A comma may be a decimal mark."""
-    lines = [line[:2000] for line in lines if line.strip()]
+    starts = [line[:_SNIFFED_CHARACTERS] for line in lines]
 
     def score(delimiter: str) -> tuple[int, int]:
-        rows = [next(csv.reader([line], delimiter=delimiter)) for line in lines]
+        rows = [next(csv.reader([line], delimiter=delimiter)) for line in starts]
         split = [row for row in rows if len(row) > 1]
         return sum(cells.is_number(cell) for row in split for cell in row), len(split)
 
@@ -144,20 +139,9 @@ def _delimiter(lines: list[str]) -> str:
     best = max(scores, key=scores.__getitem__)
     if scores[best][0] or scores[best][1] > len(lines) / 2:
         return best
-    widths = {len(line.split()) for line in lines}
-    spaced = len(widths) == 1 and widths != {1} and not any(map(cells.is_number, lines))
+    blanked = (re.sub('"[^"]*"', "x", line) for line in lines)
+    header, *widths = [len(line.split()) for line in blanked] or [1]
+    width = max(widths, default=header)
+    regular = set(widths) <= {width} and width - header in (0, 1)  # R gives row names no header
+    spaced = regular and width > 1 and not any(map(cells.is_number, lines))
     return " " if spaced else ","
-
-
-def _undecodable(error: UnicodeError) -> InputError:
-    import charset_normalizer
-
-    data, start = getattr(error, "object", b""), getattr(error, "start", 0)
-    words = b" ".join(re.findall(rb"[^,;\t\r\n]*[\x80-\xff][^,;\t\r\n]*", data[:_SAMPLE_BYTES]))
-    guess = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES).best()
-    encoding = guess.encoding if guess else "cp1252"
-    shown = data[max(0, start - 10) : start + 20].decode(encoding, errors="replace")
-    return InputError(
-        f"The text is in an encoding that the file does not state. If {shown!r} reads right, set "
-        f'encoding = "{encoding}". Otherwise name another encoding, or save the file as UTF-8.'
-    )

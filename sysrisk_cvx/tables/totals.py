@@ -1,6 +1,7 @@
 """Totals and other summaries, which must not pass as a scenario or an institution."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _HINT = re.compile("tot|sum|som|gesamt|итого|合|av|me|std|min|max")  # qui
 _MAYBE_TOTAL = re.compile(r"(all|overall|system|portfolio|aggregated?|combined|net)( .*)?")
 _CHOICE = 'Set totals = "drop" to leave it out, or totals = "keep" if it is data.'
 _SAMPLE = 2000
+_MOST_SUSPECTS = 10  # each costs a pass over the sample
 
 
 def is_summary(label: object) -> bool:
@@ -30,6 +32,17 @@ def is_summary(label: object) -> bool:
     )
 
 
+def sums(x: Array, names: Iterable[object], offset: int = 0) -> frozenset[int]:
+    """Return the columns that are called like a total and are one. `names` start at `offset`."""
+    words = {j: name for j, name in enumerate(names, offset) if isinstance(name, str)}
+    called = [j for j, name in words.items() if is_summary(name) or _may_be_total(name)]
+    if not called or x.shape[1] < 3:
+        return frozenset()
+    x = x[:: 1 + len(x) // _SAMPLE]
+    rest = ((j, np.delete(x, j, axis=1).T) for j in called[:_MOST_SUSPECTS] if x[:, j].any())
+    return frozenset(j for j, others in rest if _is_sum(x[:, j], others, strict=True))
+
+
 def drop_rows(table: Table, data: list[int], tags: list[int], policy: str | None) -> None:
     """Leave out the rows that are called a total and are one; refuse doubtful ones."""
     if policy == "keep":
@@ -37,7 +50,7 @@ def drop_rows(table: Table, data: list[int], tags: list[int], policy: str | None
     named = {
         i: cells.text(cell)
         for j in (*tags, *data[:1])
-        if table.columns[j].dtype == object
+        if table.columns[j].dtype == object and _may_hold_summary(table.columns[j])
         for i, cell in enumerate(table.columns[j])
         if is_summary(cell)
     }
@@ -59,7 +72,7 @@ def drop_rows(table: Table, data: list[int], tags: list[int], policy: str | None
                 f"{label!r} in {table.row_name(i)} looks like a summary, but is not the sum of "
                 f"the others. {_CHOICE}"
             )
-        table.notes.append(f"{table.row_name(i)} left out as a total: {checks.show(label)}")
+        _note(table, f"{table.row_name(i)} left out as a total: {checks.show(label)}", policy)
     table.drop_rows(named)
     if not len(table):
         raise InputError('The table holds nothing but totals. If they are data: totals = "keep".')
@@ -83,7 +96,7 @@ def drop_columns(table: Table, data: list[int], policy: str | None) -> list[int]
             )
     if not named and np.count_nonzero(values.any(axis=1)) >= 3:
         hinted = [k for k, j in enumerate(rest) if _may_be_total(table.names[j])]
-        for k in (*hinted[:10], *((len(rest) - 1, 0) if len(table) >= 4 else ())):
+        for k in (*hinted[:_MOST_SUSPECTS], *((len(rest) - 1, 0) if len(table) >= 4 else ())):
             if values[k].any() and _is_sum(values[k], np.delete(values, k, axis=0), strict=True):
                 if policy is None:
                     raise InputError(
@@ -91,8 +104,20 @@ def drop_columns(table: Table, data: list[int], policy: str | None) -> list[int]
                     )
                 named = [rest.pop(k)]
                 break
-    table.notes += [f"{table.column_name(j)} left out as a total" for j in named]
+    for j in named:
+        _note(table, f"{table.column_name(j)} left out as a total", policy)
     return rest
+
+
+def _note(table: Table, note: str, policy: str | None) -> None:
+    if policy is None:
+        table.leave_out(note, 'Set totals = "drop" to confirm.')
+    else:
+        table.notes.append(note)
+
+
+def _may_hold_summary(column: cells.Column) -> bool:
+    return bool(_HINT.search(" ".join(cell for cell in column if isinstance(cell, str)).lower()))
 
 
 def _may_be_total(label: str) -> bool:

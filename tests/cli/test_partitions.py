@@ -79,9 +79,13 @@ def test_reading_options_apply():
     [
         (GAINS[:1], GAINS[1:].assign(C=1.0), "differ in the columns 'C'"),
         (GAINS[:1].assign(C=1.0), GAINS[1:], "differ in the columns 'C'"),
-        (GAINS[:1], GAINS[1:].assign(A="none"), "cannot be read as Parquet"),
-        (GAINS[:1].assign(scenario=1), GAINS[1:].assign(scenario=[2, 3]), "'scenario' is named"),
-        (GAINS[:1].assign(Total=-3), GAINS[1:].assign(Total=[-4, -2]), "'Total' is named"),
+        (GAINS[:1], GAINS[1:].assign(A="none"), "column 'A' of type"),
+        (
+            GAINS[:1].assign(scenario=1),
+            GAINS[1:].assign(scenario=[2, 3]),
+            "'scenario', which is named",
+        ),
+        (GAINS[:1].assign(Total=-3), GAINS[1:].assign(Total=[-4, -2]), "'Total', which is the sum"),
         (GAINS[:1].assign(weights=1), GAINS[1:].assign(weights=2), "'weights' would count"),
     ],
 )
@@ -91,10 +95,9 @@ def test_no_column_is_lost_or_slips_in(first, second, message):
     assert message in result.stderr
 
 
-def test_column_names_that_dask_cannot_read_get_a_remedy():
+def test_numbered_columns_keep_their_labels():
     pd.DataFrame([[1.0, 2.0]]).to_parquet("array.parquet")
-    with pytest.raises(sr.InputError, match="column names that are text"):
-        sr.PartitionedScenarios("array.parquet")
+    assert list(sr.PartitionedScenarios("array.parquet").institutions) == [0, 1]
 
 
 def test_a_sweep_leaves_a_dask_array_in_its_partitions(monkeypatch):

@@ -119,7 +119,7 @@ def test_historical_losses_by_hand(history):
     assert apart.index.equals(PRICES.index[[2, 4]])
 
 
-@pytest.mark.parametrize("dates", [["31.12.19", "02.01.20"], ["12/31/2019", "1/2/2020"], [7, 3]])
+@pytest.mark.parametrize("dates", [["31.12.19", "02.01.20"], ["12/31/2019", "1/2/2020"], [3, 7]])
 def test_other_row_labels_are_kept(dates):
     assert dist.historical(pd.Series([2, 1], dates)).losses[0].to_dict() == {dates[1]: 0.5}
 
@@ -179,9 +179,9 @@ def test_bad_input_is_named(call, message):
 
 
 @pytest.mark.parametrize(
-    "rows", [["Dec 31, 2019", "Jan 2, 2020"], ["31/1/2020 9:00", "1/2/2020 9:00"], ["Dec", "Jan"]]
+    "rows", [["Dec 31, 2019", "Jan 2, 2020"], ["31/1/2020 9:00", "1/2/2020 9:00"]]
 )
-def test_ascending_dates_in_words_and_other_labels_pass(rows):
+def test_ascending_dates_in_words_pass(rows):
     assert dist.historical(pd.Series([4, 3], rows)).losses.squeeze() == 0.25
 
 

@@ -23,6 +23,8 @@ from sysrisk_cvx.studies import kinds
 from sysrisk_cvx.studies.document import written
 from sysrisk_cvx.studies.references import Reference, read_reference
 
+pytestmark = pytest.mark.filterwarnings("ignore::sysrisk_cvx.errors.SysRiskWarning")
+
 PROBLEMS = Path(__file__).parents[2] / "problems"
 EXAMPLES = int(os.environ.get("SYSRISK_FUZZ", "0"))
 fuzz = settings(
@@ -50,6 +52,11 @@ OPTIONS = {
     "ignore_columns": st.lists(COLUMN, max_size=2),
     "totals": st.sampled_from(["drop", "keep"]),
     "fill": st.floats(),
+    "missing": st.floats() | CELLS | st.lists(CELLS, max_size=2),
+    "complete_rows": st.just(True),
+    "where": st.dictionaries(COLUMN, CELLS | st.floats() | st.lists(CELLS, max_size=2), max_size=2),
+    "start": CELLS | st.integers(-9, 3000) | st.dates(),
+    "end": CELLS | st.floats() | st.datetimes(),
     "header_row": st.integers(-99, 4) | st.sampled_from([False, 2**63 - 1]),
     "skip_rows": st.lists(st.integers(-1, 5), max_size=4),
     "decimal": st.sampled_from(".,"),
@@ -110,6 +117,7 @@ def folder(tmp_path_factory):
 
 
 MEANINGS = {"probability_column": COLUMN | st.just(False), "normalize": st.just(True)}
+MEANINGS["periods"] = st.integers(-1, 12) | st.just(False)
 
 
 @pytest.mark.parametrize(

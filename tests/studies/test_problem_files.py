@@ -111,7 +111,7 @@ def test_a_new_block_needs_only_its_export(study, monkeypatch):
 @pytest.mark.parametrize(
     ("content", "keys"),
     [
-        (";B;A;Total\nA;0,5;0;0,5\nB;0;0,25;0,25\nTotal;0,5;0,25;0,75\n", ""),
+        (";B;A;Total\nA;0,5;0;0,5\nB;0;0,25;0,25\nTotal;0,5;0,25;0,75\n", ', totals = "drop"'),
         ("debtor,creditor,share\nA,B,.5\nB,A,.25\n", ', layout = "long", fill = 0'),
         ("debtor,creditor,share\nA,B,.5\n", ', layout = "long", fill = 0'),
     ],

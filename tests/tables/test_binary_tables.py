@@ -60,7 +60,7 @@ def test_a_workbook_with_remarks_a_title_numbers_as_text_and_a_total(tmp_path):
         [None, "Total", "=SUM(C4:C5)", "=SUM(D4:D5)"],
     ]
     path = workbook(tmp_path / "x.xlsx", Notes=[["Read me"], ["Version", 2]], Losses=rows)
-    losses = sr.read_scenarios(path).losses
+    losses = sr.read_scenarios(path, totals="drop").losses
     assert losses.to_dict("list") == {"A": [1.5, 2.5], "B": [-1200.5, 4]}
     assert losses.index[1] == pd.Timestamp("2024-01-03")
 
@@ -109,10 +109,11 @@ def test_damaged_files(write, start):
         sr.read_scenarios(write(start + b"cut short"))
 
 
-def test_a_missing_reader_names_its_extra(write, monkeypatch):
+def test_a_missing_reader_names_its_extra(tmp_path, monkeypatch):
+    FRAME.to_excel(tmp_path / "x.xlsx")
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(sr.InputError, match=r"\.\[excel\]"):
-        sr.read_scenarios(write(b"PK\x03\x04"))
+        sr.read_scenarios(tmp_path / "x.xlsx")
 
 
 def test_size_limits(tmp_path, write, monkeypatch):

@@ -1,3 +1,4 @@
+import bz2
 import gzip
 import logging
 import lzma
@@ -25,6 +26,7 @@ SAME = {
     "windows code page": CLEAN.encode("cp1252"),
     "decomposed accents": CLEAN.replace("é", "e\u0301"),
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+    "bzip2 at a low level": bz2.compress(CLEAN.encode(), 1),
     "xz": lzma.compress(CLEAN.encode()),
     "windows line ends": CLEAN.replace("\n", "\r\n"),
     "old line ends": CLEAN.replace("\n", "\r"),
@@ -51,9 +53,19 @@ SAME = {
     "capitals": CLEAN.replace("probability", "PROBABILITY"),
     "percent": "s,Société,B,Prob (%)\nup,1200.5,-50,50\nflat,.25,25,30\ndown,-3e3,7,20",
     "percent signs": "s,Société,B,p\nup,1200.5,-50,50%\nflat,.25,25,30 %\ndown,-3e3,+7,20%",
-    "total row": CLEAN + "Total,-1799.25,-18,1\n",
-    "total column": "s,Société,B,Sum,weight\nup,1200.5,-50,1151,.5\nflat,.25,25,25,.3\n"
-    "down,-3000,7,-2993,.2",
+}
+#: Files from which numbers are left out, and the options that confirm it.
+WITH_MORE = {
+    "figures above the header": ("Exposure,100,250\n\n" + CLEAN, {"skip_rows": [1]}),
+    "an id": (
+        "".join(f"{a},{b}\n" for a, b in zip(CLEAN.split(), ["id", 7, 3, 9], strict=True)),
+        {"ignore_columns": ["id"]},
+    ),
+    "total row": (CLEAN + "Total,-1799.25,-18,1\n", {"totals": "drop"}),
+    "total column": (
+        "s,Société,B,Sum,weight\nup,1200.5,-50,1151,.5\nflat,.25,25,25,.3\ndown,-3000,7,-2993,.2",
+        {"totals": "drop"},
+    ),
 }
 
 
@@ -65,6 +77,15 @@ def assert_clean(scenarios):
 @pytest.mark.parametrize("form", SAME)
 def test_a_file_as_people_save_it_reads_like_a_clean_one(write, form):
     assert_clean(sr.read_scenarios(write(SAME[form])))
+
+
+@pytest.mark.parametrize("form", WITH_MORE)
+def test_numbers_that_are_left_out_unasked_give_a_warning(write, form):
+    content, confirmation = WITH_MORE[form]
+    with pytest.warns(sr.SysRiskWarning, match=f"left out.*{next(iter(confirmation))}") as caught:
+        assert_clean(sr.read_scenarios(write(content)))
+    assert [warning.filename for warning in caught] == [__file__]
+    assert_clean(sr.read_scenarios(write(content), **confirmation))
 
 
 LONG = (
@@ -84,7 +105,9 @@ def test_another_layout_is_noticed_and_read_on_request(write, content, layout):
 def test_a_long_table_in_another_order_with_remarks_and_a_total(write):
     rows = [line.split(",") for line in LONG.splitlines()]
     lines = [f"{loss},{p},seen,{bank},{scenario}" for bank, scenario, loss, p in rows]
-    assert_clean(sr.read_scenarios(write("\n".join([*lines, "-1817.25,,,Total,"])), layout="long"))
+    path = write("\n".join([*lines, "-1817.25,,,Total,"]))
+    with pytest.warns(sr.SysRiskWarning, match="row 8 left out as a total"):
+        assert_clean(sr.read_scenarios(path, layout="long"))
 
 
 @pytest.mark.parametrize(
@@ -263,7 +286,8 @@ def test_the_decimal_mark_may_show_only_late_in_the_file(write):
 
 def test_gains_change_sign_and_inferences_are_logged(write, caplog):
     with caplog.at_level(logging.INFO, "sysrisk_cvx"):
-        scenarios = sr.read_scenarios(write(SAME["total row"]), convention="pnl")
+        path = write(WITH_MORE["total row"][0])
+        scenarios = sr.read_scenarios(path, convention="pnl", totals="drop")
     assert np.array_equal(scenarios.losses, -LOSSES)
     assert "row 5 left out as a total" in caplog.text
 
