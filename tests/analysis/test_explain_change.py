@@ -1,4 +1,5 @@
 from itertools import permutations
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -144,3 +145,23 @@ def test_what_cannot_be_compared_is_named():
     capped = sr.FirstInject(agg.Sum(), risk.WorstCase(), allocation.Deterministic(upper=1))
     with pytest.raises(sr.InfeasibleError, match="margins of after with the dependence of before"):
         explain_change(capped, {"A": [0, 1], "B": [0, 1]}, {"A": [0, 2], "B": [2, 0]})
+
+
+def test_one_problem_file_compares_two_periods_of_the_us_table(data):
+    table = data / "us_financials/daily_losses.csv"
+    problem = sr.load_problem(Path(__file__).parents[2] / "examples/us_crisis.toml", table)
+    found = problem.analyze("explain-change", own=0)
+    days = pd.read_csv(table, index_col=0, parse_dates=True)
+    calm, crisis = (problem.measure.solve(days[a:b]) for a, b in [("2005", "2006"), ("2007", "2009")])
+    assert_allclose(found.table.sum(axis=1), crisis.allocation - calm.allocation, atol=1e-6)
+
+
+def test_a_compared_period_may_lie_outside_that_of_the_problem(tmp_path):
+    (tmp_path / "days.csv").write_text("date,A\n2005-01-03,1\n2005-01-04,3\n2008-01-02,7\n")
+    (tmp_path / "study.toml").write_text("""
+        scenarios = { file = "days.csv", start = "2008" }
+        measure = { kind = "first-aggregate", aggregation = "sum", acceptance = "expectation" }
+        analysis.explain-change.before = { end = "2005" }
+    """)
+    found = sr.load_problem(tmp_path / "study.toml").analyze("explain-change")
+    assert (found.risk_before, found.risk_after) == (2, 7)
