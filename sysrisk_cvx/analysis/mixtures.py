@@ -13,7 +13,7 @@ from sysrisk_cvx.errors import InputError, SysRiskError
 from sysrisk_cvx.measures import Measure, without_caveats
 from sysrisk_cvx.results.provenance import digest
 from sysrisk_cvx.results.result import Result
-from sysrisk_cvx.scenarios import Scenarios
+from sysrisk_cvx.scenarios import Scenarios, derived
 
 BEFORE, AFTER = 0, 1
 _SIDES = ("before", "after")
@@ -33,7 +33,7 @@ class Mixtures:
         self._one_model = digest(measures[BEFORE]) == digest(measures[AFTER])
         if self._one_model and after.shape[1] == before.shape[1] == len(common):
             # One measure must see one order of columns, or its lists would change their meaning.
-            after = Scenarios(after.losses[common], after.to_numpy()[1])
+            after = derived(after.losses[common], after.to_numpy()[1])
         self.common, self._advance = common, advance
         self._measures, self._tables = measures, (before, after)
         self._hybrids = Hybrid(before, after, common), Hybrid(after, before, common)
@@ -90,12 +90,12 @@ class Mixtures:
     def _arranged(self, losses: pd.DataFrame, p: Array, model: int) -> Scenarios:
         """Return the table in the order of columns that the measure knows."""
         home = self._tables[model].institutions
-        table = Scenarios(losses[home.intersection(self.common, sort=False)], p)
+        table = derived(losses[home.intersection(self.common, sort=False)], p)
         if len(home) > len(self.common):
             try:
                 self._measures[model].check(table)
             except InputError:  # it names an absent institution, which then stays without losses
-                return Scenarios(losses.reindex(columns=home, fill_value=0.0), p)
+                return derived(losses.reindex(columns=home, fill_value=0.0), p)
         return table
 
     def _solved(self, model: int, table: Scenarios, place: str) -> Result:

@@ -20,7 +20,8 @@ from sysrisk_cvx.distributions.risk_cuts import QUANTILE_MARGIN, cut
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.risk import ExpectedShortfall
 from sysrisk_cvx.risk.tail import quantile
-from sysrisk_cvx.scenarios import Scenarios
+from sysrisk_cvx.scenarios import Scenarios, derived
+from sysrisk_cvx.tables import times
 
 TOTAL = "total"
 _EVENT_KEYS = ("probability", "of", "above", "below", "rows", "start", "end")
@@ -69,7 +70,7 @@ class Subjects:
         if np.ndim(given) != 1:
             raise InputError(f"{place} must have one value a scenario, not {checks.show(given)}.")
         index = self.scenarios.index
-        one = Scenarios(pd.DataFrame({"value": np.zeros(len(index))}, index))
+        one = derived(pd.DataFrame({"value": np.zeros(len(index))}, index))
         return table_like({"value": given}, one, place)[:, 0]
 
 
@@ -200,11 +201,7 @@ def _rows(subjects: Subjects, rows: Any, place: str) -> Mask:
 
 
 def _period(index: pd.Index, start: Any, end: Any, place: str) -> Mask:
-    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        raise InputError(f"{place}: start and end need scenarios with dates. List the rows.")
-    # As text, "2008" or a plain date stands for the whole of that year or day.
-    first, last = (None if date is None else str(date) for date in (start, end))
     try:
-        return index.isin(index.sort_values().to_series().loc[first:last].index)
-    except (KeyError, TypeError, ValueError):
-        raise InputError(f"{place}: start and end must be dates, like '2008-09-15'.") from None
+        return times.between(index, start, end)
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None

@@ -152,7 +152,9 @@ def test_one_problem_file_compares_two_periods_of_the_us_table(data):
     problem = sr.load_problem(Path(__file__).parents[2] / "examples/us_crisis.toml", table)
     found = problem.analyze("explain-change", own=0)
     days = pd.read_csv(table, index_col=0, parse_dates=True)
-    calm, crisis = (problem.measure.solve(days[a:b]) for a, b in [("2005", "2006"), ("2007", "2009")])
+    calm, crisis = (
+        problem.measure.solve(days[a:b]) for a, b in [("2005", "2006"), ("2007", "2009")]
+    )
     assert_allclose(found.table.sum(axis=1), crisis.allocation - calm.allocation, atol=1e-6)
 
 

@@ -161,7 +161,7 @@ def test_a_problem_file_solves_under_its_views(tmp_path):
         ({"events": {"e": {"above": 0, "probability": 5}}}, "write 0.05"),
         ({"events": {"e": {"abov": 0, "probability": 0.5}}}, "Did you mean 'above'"),
         ({"events": {"e": {"above": 99, "probability": 0.5}}}, "in no scenario"),
-        ({"events": {"e": {"start": "2008", "probability": 0.5}}}, "need scenarios with dates"),
+        ({"events": {"e": {"start": "2008-09", "probability": 0.5}}}, "cannot be compared"),
         ({"events": {"e": {"probability": 0.5}}}, "does not say what happens"),
         ({"tails": {"A": {"level": 0.9}}}, "needs value_at_risk"),
     ],
