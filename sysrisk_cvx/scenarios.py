@@ -193,10 +193,7 @@ def _frame(losses: Any) -> pd.DataFrame:
             "sr.read_scenarios(path)."
         )
     if _is_labelled(losses):
-        try:
-            frame = pd.DataFrame(losses, copy=False)
-        except (AttributeError, TypeError, ValueError) as error:
-            raise InputError(f"losses is not a table: {error}.") from None
+        frame = frames.built(losses, "losses")
     else:
         values = checks.floats(losses, "losses")
         if values.ndim not in (1, 2):

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime as dt
+import functools
 import math
 import re
 import unicodedata
@@ -42,6 +43,7 @@ _AMOUNT = re.compile(
     r"[-−+(<>~≈]*([A-Z]{3} |[A-Z]{0,2}[$€£¥] ?)?[-−]?\d[\d.,' ]*\)? ?([^\W\d]{0,8}|[*%$€£¥]+)\)?"
     r"|[-−+]?\d[\d_.,]*|\D*\d+[.,]\d+\D*"
 )
+_CACHED_NAMES = 4096  # each name of a header is put many questions
 _WORD = re.compile(r"[^\W_]+|#")
 _PLAIN = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
 _OFFSET = re.compile(r"(?<=:\d\d)(?:\.\d+)? ?(Z|[-+]\d\d:?\d\d)$", re.MULTILINE)
@@ -73,7 +75,11 @@ def text(cell: Any) -> str:
 
 def key(cell: Any) -> str:
     """Return the words of a name in lower case, without accents or punctuation."""
-    plain = text(cell)
+    return _key(text(cell))
+
+
+@functools.lru_cache(maxsize=_CACHED_NAMES)
+def _key(plain: str) -> str:
     if not plain.isascii():
         letters = unicodedata.normalize("NFKD", plain)
         plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
@@ -194,8 +200,7 @@ def labels(column: Iterable[Any], date_format: str | None = None) -> pd.Index:
         if whole(column):
             return pd.Index(column.astype(np.int64))
     column = list(column)
-    zones = {getattr(cell, "tzinfo", None) for cell in column[:1] + column[-1:]}
-    if None not in zones and len(zones) == 1 and isinstance(column[0], pd.Timestamp):
+    if isinstance(column[0], pd.Timestamp) and column[0].tz:  # text would lose the zone
         with contextlib.suppress(TypeError, ValueError):
             return pd.DatetimeIndex(column)
     words = [text(cell) for cell in column]

@@ -104,8 +104,8 @@ def numeric_frame(
         values[:, k] = table.numbers(j, gaps)
         table.columns[j] = values[:, k]
     refuse_codes(table, values)
-    values *= sign
-    values += 0.0  # no negative zero
+    combine = np.add if sign > 0 else np.subtract
+    combine(0.0, values, out=values)  # with no negative zero
     header = cells.labels(titles) if table.named else pd.RangeIndex(len(titles))
     return pd.DataFrame(values, row_labels(table, roles, options), header, copy=False)
 

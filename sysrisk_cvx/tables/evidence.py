@@ -75,6 +75,16 @@ class Profile:
         return self.count > 1 and self.steps[2] == self.count - 1
 
     @property
+    def narrow(self) -> bool:
+        """Whether the values differ by little, against their size."""
+        return self.high - self.low <= _NARROW * self.low
+
+    @property
+    def is_level(self) -> bool:
+        """Whether the values move a little around a high level, as times do in any unit."""
+        return times.FIRST_YEAR <= self.low < self.high and self.narrow
+
+    @property
     def resembles_ids(self) -> bool:
         """Whether the values are long whole numbers of one length, and no round figures."""
         large = self.whole and self.low >= _LEAST_CODE and not self.rounded
@@ -107,7 +117,7 @@ def profile(values: Array, ends: tuple[float, float] | None = None) -> Profile:
     whole = all((part == np.floor(part)).all() for part in (values[:_HEAD], values))
     plain = Profile(len(values), float(low), float(high), float(total), whole)
     sparse = np.count_nonzero(values[:_HEAD] == 0) > _HEAD / 2  # as the losses of rare defaults are
-    if not plain.natural or sparse or high >= 2**63:
+    if not (plain.natural or plain.is_level) or sparse or high >= 2**63:
         return plain
     unit = 10.0 ** max(2, len(str(int(high))) - 5)  # round figures have five digits at most
     return replace(
@@ -117,7 +127,7 @@ def profile(values: Array, ends: tuple[float, float] | None = None) -> Profile:
         steps=_steps(values),
         squares=float(values @ values),
         rounded=not any((part % unit).any() for part in (values[:_HEAD], values)),
-        forms=times.forms(values),
+        forms=times.forms(values) if whole else (),
     )
 
 
@@ -158,7 +168,7 @@ class _Company:
     """What is usual among the columns of a table, so that an odd one stands out."""
 
     def __init__(self, columns: Sequence[Profile]) -> None:
-        ordinary = [c for c in columns if not (c.forms or c.resembles_ids)]
+        ordinary = [c for c in columns if not (c.forms or c.resembles_ids or c.is_level)]
         self._largest = max((max(-c.low, c.high) for c in ordinary), default=math.inf)
         #: Whether a column that could be times, or is whole, is the exception.
         self.few_times = sum(bool(c.forms) for c in columns) <= len(columns) / 2
@@ -169,22 +179,26 @@ class _Company:
 
 
 def _time_doubt(j: int, column: Profile, others: _Company) -> Doubt | None:
-    if not column.forms or column.rounded:
+    if column.rounded:
         return None
-    reason = f"runs from {column.first:.0f} to {column.last:.0f}, which are all valid"
-    if column.forms[0] in times.CALENDARS:
-        return Doubt(j, f"{reason} dates", sure=column.count >= _FEW)
-    # Losses can lie in the range of years or Unix times too, so it takes two further signs.
+    form = next(iter(column.forms), None)
+    span = f"runs from {column.first:.15g} to {column.last:.15g}"
+    if form in times.CALENDARS:
+        return Doubt(j, f"{span}, all valid dates", sure=column.count >= _FEW)
+    if form in times.UNIX and f"{column.high:.0f}"[0] not in "12":
+        form = None  # all before 2001, and so likelier to be amounts
+    # Losses can lie in the range of years or Unix times too, so it takes further signs.
     dwarfs = others.is_dwarfed_by(column)
-    narrow = column.high - column.low <= _NARROW * column.low
-    signs = dwarfs + narrow + column.is_ordered(_FEW) + (column.count >= LONG)
+    signs = dwarfs + column.narrow + column.is_ordered(_FEW) + (column.count >= LONG)
+    if form is None:
+        unknown = dwarfs and column.is_level and signs > 2
+        return Doubt(j, f"{span}, far beyond the others, like times") if unknown else None
     if column.count < 2 or signs < 2 or not (dwarfs or others.few_times):
         return None
-    if column.forms[0] in times.UNIX:
-        if not f"{column.high:.0f}".startswith(("1", "2")):  # all before 2001: likelier amounts
-            return None
-        return Doubt(j, f"{reason} Unix times", sure=signs > 2 or (dwarfs and narrow))
-    return Doubt(j, f"{reason} {'years' if column.forms[0] == 'Y' else 'spreadsheet dates'}")
+    if form in times.UNIX:
+        sure = signs > 2 or (dwarfs and column.narrow)
+        return Doubt(j, f"{span}, all valid Unix times", sure)
+    return Doubt(j, f"{span}, all valid {'years' if form == 'Y' else 'spreadsheet dates'}")
 
 
 def _name_doubt(j: int, name: Any, column: Profile) -> Doubt | None:
@@ -239,11 +253,15 @@ def weight_doubt(j: int, name: Any, column: Profile) -> Doubt | None:
     if column.count < 2 or column.low < 0:
         return None
     hinted = names.hints_weight(name)
+    telling = hinted and len(cells.key(name)) > 1  # P and W are tickers too
     if column.sums_to(1) or ("%" in str(name) and column.sums_to(100)):
-        return Doubt(j, "adds up like probabilities", sure=hinted)
-    small = column.total <= 1 or column.high <= _SMALL_WEIGHT
-    if 0 < column.low == column.high < 1 and (small or hinted):
-        return Doubt(j, f"is {column.low:g} in every row, like a weight", sure=hinted)
-    if hinted and 0 < column.total < 1 and cells.key(name) != "p":
+        return Doubt(j, "adds up like probabilities", sure=telling)
+    if 0 < column.low == column.high:
+        small = column.total <= 1 or column.high <= _SMALL_WEIGHT
+        percent = column.count >= _FEW and column.sums_to(100)
+        if small or percent or (hinted and cells.key(name) != "p"):
+            reason = f"is {column.low:g} in every row, like a weight"
+            return Doubt(j, reason, sure=telling and column.low < 1)
+    if telling and 0 < column.total < 1:
         return Doubt(j, "is named like weights, and sums to less than 1")
     return None

@@ -83,6 +83,7 @@ def _listed(filesystem: Any, root: str) -> Iterator[tuple[str, PurePosixPath]]:
         yield root, PurePosixPath(base.name)
         return
     paths = {path for match in matches for path in filesystem.find(match)}
+    strays = []
     for path in sorted(paths, key=_natural):
         name = PurePosixPath(path).relative_to(base)
         if any(part.startswith(("_", ".")) for part in name.parts):  # as Spark and Arrow skip them
@@ -92,7 +93,9 @@ def _listed(filesystem: Any, root: str) -> Iterator[tuple[str, PurePosixPath]]:
         if start == formats.PARQUET or re.search(r"\.(parquet|parq|pq)$", path, re.I):
             yield path, name
         elif formats.is_table_name(path):
-            caution(f"{path} is left out, since it is no Parquet file. Convert it, or move it.")
+            strays.append(str(name))
+    if strays:
+        caution(f"{root}: {checks.listing(strays)} left out, as no Parquet. Convert or move them.")
 
 
 def _natural(path: str) -> list[Any]:

@@ -55,6 +55,14 @@ def _through_narwhals(value: Any) -> Any:
         return pd.DataFrame({name: frame[name].to_numpy() for name in frame.columns})
 
 
+def built(value: Any, name: str) -> pd.DataFrame:
+    """Return a dict of columns, a list of rows or a Series as a frame."""
+    try:
+        return pd.DataFrame(value, copy=False)
+    except (AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"{name} is not a table: {error}.") from None
+
+
 def by_label(part: pd.DataFrame, columns: pd.Index) -> pd.DataFrame:
     """Return a partition with its columns in the order of the whole, which Dask does not ensure."""
     if part.columns.equals(columns):

@@ -21,7 +21,7 @@ PROBABILITY = re.compile(
     r"(scenario )?(probabilit(y|ies|e|a)|probs?|proba|likelihood|chance|weights?"
     r"|wahrscheinlichkeit)( in)?( pct| percent| per cent)?"
 )
-_WEIGHT_WORD = re.compile(r"weights?\b|probabilit|\b(wg?t|proba?|likelihood|freq(uency)?)\b")
+_WEIGHT_WORD = re.compile(r"weights?\b|probabilit|^w$|\b(wg?t|proba?|likelihood|freq(uency)?)\b")
 _PERIOD = re.compile(r"(\w+ )?(period|year|sim|simulation|trial)s?( ?(#|id|no|nr|num|number))?")
 
 

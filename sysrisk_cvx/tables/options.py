@@ -44,5 +44,5 @@ class ScenarioOptions(TableOptions):
 
     probability_column: Literal[False] | Label | None = None
     normalize: bool = False
-    periods: Literal[False] | int | None = None
+    periods: bool | int | None = None  # Literal[False] would let 0 pass for false
     convention: Literal["loss", "pnl"] = "loss"

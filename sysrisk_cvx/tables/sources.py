@@ -6,7 +6,7 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -77,8 +77,8 @@ def open_table(source: Any, options: FileOptions) -> Table:
 
 def _in_memory(value: Any, options: FileOptions) -> Table:
     _require_no_sheet(options)
-    if isinstance(value, pd.DataFrame | pd.Series):
-        return frames.table(pd.DataFrame(value), options)
+    if isinstance(value, pd.DataFrame | pd.Series | Mapping | list):
+        return frames.table(frames.built(value, "The argument"), options)
     if isinstance(value, np.ndarray):
         masked = np.ma.is_masked(value)
         return binary.array(checks.floats(value, "The array") if masked else value, options)

@@ -13,9 +13,9 @@ from sysrisk_cvx._util.checks import Array, Mask
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.tables import cells
 
-_FIRST_YEAR, _LAST_YEAR = 1900, 2100
+FIRST_YEAR, _LAST_YEAR = 1900, 2100
 _FIELDS = {
-    "Y": (_FIRST_YEAR, _LAST_YEAR),
+    "Y": (FIRST_YEAR, _LAST_YEAR),
     "m": (1, 12),
     "d": (1, 31),
     "H": (0, 23),
@@ -48,7 +48,7 @@ _MONTHS_A_PART = {"H": 6, "Q": 3, "M": 1, "W": 0}
 def forms(values: Array) -> tuple[str, ...]:
     """Return the forms of time in which all these whole numbers are valid, the likeliest first."""
     low, high = values.min(), values.max()
-    if low < _FIRST_YEAR:
+    if low < FIRST_YEAR:
         return ()
     ends = np.array([low, high])
     dates = [form for form in CALENDARS if _fits(ends, form) and _fits(values, form)]

@@ -10,6 +10,7 @@ from sysrisk_cvx.tables.options import ScenarioOptions
 from sysrisk_cvx.tables.table import Table, written
 
 _SINGLE_ROUNDING = 1e-6
+_HEAD = 100  # rows
 
 
 def find(table: Table, options: ScenarioOptions) -> int | None:
@@ -40,7 +41,7 @@ def _is_called_so(table: Table, column: int, options: ScenarioOptions) -> bool:
 
 
 def _doubt(table: Table, column: int) -> evidence.Doubt | None:
-    if table.lenient(column)[0] < 0:  # spares most columns of losses a pass
+    if (table.lenient(column)[:_HEAD] < 0).any():  # spares most columns of losses a pass
         return None
     return evidence.weight_doubt(column, table.names[column], columns.profile(table, column))
 

@@ -120,6 +120,20 @@ def test_or_a_further_question(write, content, options, question):
     assert question in str(error)
 
 
+@pytest.mark.parametrize(
+    "column",
+    [
+        [2024.01, 2024.02, 2024.03, 2024.04],
+        [1704240000.75, 1704153600.25, 1704067200.5, 1704000000.5],
+        [240104, 240105, 240108, 240109],
+        [25] * 4,
+    ],
+)
+def test_times_and_weights_of_no_known_form(column):
+    scenarios, _ = followed({"A": [1.5, 3, 1, 0], "B": [2, -4, 1, 7], "x": column})
+    assert list(scenarios.institutions) == ["A", "B"]
+
+
 def test_omitted_years_under_unknown_names(write):
     scenarios, _ = followed(write("Jahr,Gewicht,A\n2,.1,100\n5,.1,10\n9,.1,60\n"))
     assert shortfall(scenarios, 0.8) == pytest.approx(80)

@@ -181,7 +181,7 @@ def test_each_part_of_a_folder_counts_once(tmp_path, door, names):
 def test_faults_of_a_folder(tmp_path, door):
     save(LOSSES, tmp_path / "a.parquet")
     LOSSES.to_csv(tmp_path / "c.csv")
-    with pytest.warns(sr.SysRiskWarning, match=r"c\.csv is left out"):
+    with pytest.warns(sr.SysRiskWarning, match=r"c\.csv' left out"):
         door(tmp_path)
     save(LOSSES.assign(C=1.5), tmp_path / "b.parquet")
     for location in (tmp_path, f"{tmp_path}/*.parquet", tmp_path.as_uri()):

@@ -79,7 +79,7 @@ def test_what_may_be_a_sample_is_read_with_a_warning(write, content, options):
         (WIDE, {"periods": 100}, "does not fit 100 periods"),
         (WIDE, {"periods": 3}, "does not fit 3 periods"),
         (WIDE, {"periods": 8}, "at least 9"),
-        (WIDE, {"periods": -1}, "whole number of at least 1"),
+        (WIDE, {"periods": 0}, "whole number of at least 1"),
         (WIDE, {"periods": 10, "normalize": True}, "Leave normalize out"),
         (WIDE, {"periods": 10, "complete_rows": True}, "would count as no loss"),
         (WIDE + "9,.2,1,1\n", {"periods": 10, "probability_column": "PeriodWeight"}, "differs"),
