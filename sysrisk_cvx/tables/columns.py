@@ -214,7 +214,7 @@ def _is_label(table: Table, column: int) -> bool:
         return False
     if names.is_institution(name) and not column:  # elsewhere "Bank" may stand beside "Insurer"
         name = "id"
-    if not names.hints_label(name):
+    if not (names.hints_label(name) or names.is_time(name)):
         return False
     numbers = profile(table, column)
     mostly_words = names.is_label(name) and numbers.count < len(table) / 2

@@ -56,6 +56,8 @@ def collect(
         beyond = dialect is not None and used[-1] >= len(found.names)
         full = table.columns[-1].dtype != object
         table.overhang = beyond or (full and not names.is_label(table.names[0]))
+    if dialect and found.names and len(found.names) < width and not table.overhang:
+        _doubt_trailing_delimiters(table)
     for number, row in found.left_out:
         note = f"row {number} left out: {checks.show(' '.join(filled(row)))}"
         if options.header_row is None and _has_figures(row):
@@ -66,6 +68,17 @@ def collect(
     if notation.decimal == ",":
         table.notes.append("numbers have a decimal comma")
     return table
+
+
+def _doubt_trailing_delimiters(table: Table) -> None:
+    """Warn of rows that outrun the header by an empty cell, if they start with row numbers."""
+    first = table.columns[0]
+    numbered = first.dtype != object and np.array_equal(first, np.arange(len(first)) + 1)
+    if numbered and len(first) > 1 and not names.hints_label(table.names[0]):
+        table.cautions.append(
+            f"The rows have a cell more than the header, and {table.column_name(0)} runs 1, 2, ... "
+            "If these are row names, each name belongs one column further right: put a name first."
+        )
 
 
 def _has_figures(row: list[Any]) -> bool:

@@ -47,6 +47,15 @@ def test_row_names_without_a_header(name, options):
     assert losses[["B", "C"]].to_dict() == {"B": {1: 10.5, 2: 20.5}, "C": {1: 100.5, 2: 200.5}}
 
 
+def test_row_names_beside_an_empty_column_look_like_trailing_delimiters(write):
+    with pytest.warns(sr.SysRiskWarning, match="one column further right"):
+        sr.read_scenarios(write("A,B\n1,1.5,\n2,2.5,\n"))
+
+
+def test_a_date_is_known_in_any_letter_case(write):
+    assert list(sr.read_scenarios(write("TRADEDATE,A\n20240131,1.5\n")).index) == [20240131]
+
+
 def test_a_header_of_two_rows():
     losses = sr.read_scenarios(INPUTS / "two_header_rows.csv").losses
     assert list(losses.columns) == ["BAC", "JPM"]
