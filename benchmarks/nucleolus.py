@@ -1,4 +1,4 @@
-"""Time the nucleolus, in seconds of CPU and in yardsticks.
+"""Time the nucleolus, in seconds and in yardsticks.
 
     python -m benchmarks.nucleolus DATA [--widest]
 
@@ -11,43 +11,24 @@ import sys
 import time
 from pathlib import Path
 
-import cvxpy as cp
-import numpy as np
 import pandas as pd
 
 import sysrisk_cvx as sr
+from benchmarks.models import yardstick
 from examples.default_fund import member_losses
 
 TARGET = 20  # yardsticks, for 16 US firms
 TAIL = sr.risk.ExpectedShortfall(0.975)
 
 
-def yardstick(rows=2_000, columns=10):
-    """Return the CPU seconds of a plain capital program on synthetic Student losses."""
-    rng = np.random.default_rng(1)
-    loadings, sizes = rng.uniform(0.3, 0.8, columns), np.exp(rng.normal(0, 1.2, columns))
-    common = rng.standard_normal((rows, 1)) * loadings
-    own = rng.standard_normal((rows, columns)) * np.sqrt(1 - loadings**2)
-    losses = sizes * (common + own) / np.sqrt(rng.chisquare(5, (rows, 1)) / 5)
-    seconds = []
-    for _ in range(3):
-        start = time.process_time()
-        capital, edge = cp.Variable((1, columns)), cp.Variable()
-        uncovered = cp.sum(cp.pos(losses - np.ones((rows, 1)) @ capital), axis=1)
-        shortfall = edge + cp.sum(cp.pos(uncovered - edge)) / (0.1 * rows)
-        cp.Problem(cp.Minimize(cp.sum(capital)), [shortfall <= 5]).solve(solver="CLARABEL")
-        seconds.append(time.process_time() - start)
-    return float(np.median(seconds))
-
-
 def main(data, widest):
     unit = yardstick()
-    print(f"One yardstick is {unit:.2f} s of CPU")
+    print(f"One yardstick is {unit:.2f} s")
 
     def run(title, measure, losses):
-        start = time.process_time()
+        start = time.perf_counter()
         result = sr.attribution.attribute(measure, losses, "nucleolus")
-        seconds = time.process_time() - start
+        seconds = time.perf_counter() - start
         print(f"{title:28}{seconds:6.1f} s {seconds / unit:6.1f} yardsticks  {result.method}")
         return seconds / unit
 

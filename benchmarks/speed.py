@@ -1,15 +1,15 @@
-"""Time the decomposition engine against its targets, side by side in one run.
+"""Time the models that a formula splits, side by side in one run.
 
     python -m benchmarks.speed DATA [CASE ...]
 
-DATA holds the public folders msra_gaussian and clearing_house. The cases are plain, gaussian,
-groups, clearing, tails, growth, memory and small. All tables but the four banks are synthetic.
+DATA holds the public folders msra_gaussian and clearing_house. The cases are plain, constrained,
+gaussian, groups, clearing, tails, growth, memory and small; partitions, which writes 8 GB to a
+temporary folder, runs only by name. All tables but the four banks are synthetic.
 """
 
 import sys
-import time
+import tempfile
 import tracemalloc
-from collections.abc import Callable
 from pathlib import Path
 
 import cvxpy as cp
@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 import sysrisk_cvx as sr
+from benchmarks.models import timed
 from examples import default_fund
 from sysrisk_cvx import aggregation as agg
 from sysrisk_cvx import allocation, risk
@@ -27,16 +28,6 @@ C4 = sr.FirstInject(agg.Quadratic(1), risk.Expectation() <= 1)
 GROUPS = sr.FirstInject(
     agg.Shortfall(), TAIL <= 10, allocation.Grouped(np.array_split(np.arange(30), 4), lower=0)
 )
-
-
-def timed(function: Callable, repeats: int = 3):
-    """Return the median wall time of some runs, and the last value."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        value = function()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times)), value
 
 
 def one_factor(rows: int, columns: int) -> sr.Scenarios:
@@ -90,6 +81,49 @@ def plain(data: Path) -> None:
             f"against {theirs:.1f} s, {theirs / ours:.0f} times faster; risks differ by "
             f"{abs(result.risk / value - 1):.0e}, gap {result.certificate.gap:.0e}"
         )
+
+
+def constrained(data: Path) -> None:
+    """Every scenario counts, and a constraint keeps them in one program."""
+    x = one_factor(4_000, 10).to_numpy()[0]
+
+    def limit(y):
+        return [cp.mean(y[:, 0]) <= 0.3]
+
+    def by_hand() -> float:
+        y, capital = cp.Variable(x.shape, nonneg=True), cp.Variable()
+        accepted = cp.sum(cp.exp(x - y)) / len(x) <= 5
+        limits = [cp.sum(y, axis=1) == capital, accepted, *limit(y)]
+        return cp.Problem(cp.Minimize(capital), limits).solve(cp.CLARABEL)
+
+    allowed = allocation.ScenarioDependent(lower=0, constraints=limit)
+    measure = sr.FirstInject(agg.Exponential(1), risk.Expectation() <= 5, allowed)
+    (ours, result), (theirs, value) = timed(lambda: measure.solve(x), 1), timed(by_hand, 1)
+    print(
+        f"exponential, a pool with a limit on a mean, 4,000 × 10: {ours:.1f} s against "
+        f"{theirs:.1f} s, {ours / theirs:.1f} times as long; risks differ by "
+        f"{abs(result.risk / value - 1):.0e}"
+    )
+
+
+def partitions(data: Path) -> None:
+    measure = sr.FirstInject(agg.Shortfall(), TAIL <= 30, allocation.Deterministic(lower=0))
+    rng = np.random.default_rng(0)
+    own, common = rng.uniform(0.4, 1.2, 100), rng.uniform(0.3, 0.9, 100)
+    with tempfile.TemporaryDirectory() as folder:
+        for part in range(50):
+            x = own * rng.standard_normal((200_000, 100)) + common * rng.standard_normal(
+                (200_000, 1)
+            )
+            frame = pd.DataFrame(x).add_prefix("firm ")
+            path = Path(folder, f"{part:02}.parquet")
+            frame.to_parquet(path, index=False, compression=None, use_dictionary=False)
+        opening, scenarios = timed(lambda: sr.PartitionedScenarios(folder), 1)
+        stats = measure.solve(scenarios).stats
+    print(
+        f"10 million × 100 in 50 Parquet files: {opening:.0f} s to open, and {stats.seconds:.0f} s "
+        f"to solve in {stats.passes} passes"
+    )
 
 
 def msra(data: Path, rows: int) -> sr.Scenarios:
@@ -184,8 +218,7 @@ def small(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    cases = {
-        f.__name__: f for f in (plain, gaussian, groups, clearing, tails, growth, memory, small)
-    }
-    for case in sys.argv[2:] or cases:
-        cases[case](Path(sys.argv[1]))
+    usual = plain, constrained, gaussian, groups, clearing, tails, growth, memory, small
+    cases = {case.__name__: case for case in (*usual, partitions)}
+    for case in [cases[name] for name in sys.argv[2:]] or usual:
+        case(Path(sys.argv[1]))

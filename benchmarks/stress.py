@@ -19,7 +19,9 @@ import numpy as np
 import sysrisk_cvx as sr
 from benchmarks import stress_judge as judge
 from benchmarks.stress_problems import problem
-from sysrisk_cvx.engines import choice, decomposition
+from sysrisk_cvx.engines import choice
+from sysrisk_cvx.engines.model import structure
+from sysrisk_cvx.engines.recourse import is_quick
 
 #: The entries up to which both engines solve a problem, and a problem that one is slow at.
 COMPARED = 500, 40
@@ -50,9 +52,9 @@ def examine(seed, limit):
     """Yield what is found about a problem, piece by piece, since time may run out in any solve."""
     task, rng = problem(seed), np.random.default_rng([seed, 1])
     model = task.measure.bind(sr.Scenarios(task.x, task.p))
-    splits = decomposition.obstacle(model) is None
-    by_default = splits and choice._is_faster_apart(model)
-    slow = "distortion" in task.traits or not decomposition.is_quick(model)
+    splits = structure.obstacle(model) is None
+    by_default = is_quick(model) and choice.plans(model, "auto", None)[0].engine != "conic"
+    slow = "distortion" in task.traits or not is_quick(model)
     yield {"traits": task.traits, "expected": task.expected, "by default": by_default}
 
     def timed(seconds, *arguments):

@@ -15,6 +15,7 @@ from .errors import InputError as InputError
 from .errors import NumericalError as NumericalError
 from .errors import SysRiskError as SysRiskError
 from .errors import SysRiskWarning as SysRiskWarning
+from .errors import TimeLimitError as TimeLimitError
 from .errors import UnboundedError as UnboundedError
 from .measures import FirstAggregate as FirstAggregate
 from .measures import FirstInject as FirstInject
@@ -28,6 +29,7 @@ from .reports import save_table as save_table
 from .reports import write_report as write_report
 from .results.certificate import Certificate as Certificate
 from .results.result import Result as Result
+from .results.stats import Stats as Stats
 from .scenarios import Scenarios as Scenarios
 from .studies.problem import Problem as Problem
 from .studies.problem import load_problem as load_problem

@@ -23,6 +23,8 @@ __all__ = ["Exponential", "Linear", "LossFunction", "Quadratic"]
 class LossFunction(Block, ABC):
     """Base of the loss functions. Calling one evaluates it element by element."""
 
+    _smooth = False  # whether the slope never jumps
+
     @property
     def piecewise_linear(self) -> bool:
         """Whether h is linear between kinks."""
@@ -103,6 +105,8 @@ class Linear(LossFunction):
 class Quadratic(LossFunction):
     """h(x) = x + (x⁺)² / 2. It has no unit parameter, so results depend on the unit of x."""
 
+    _smooth = True
+
     def value(self, x: Array) -> Array:
         return x + np.maximum(x, 0) ** 2 / 2
 
@@ -129,6 +133,8 @@ class Exponential(LossFunction):
     """
 
     alpha: float = 1.0
+
+    _smooth = True
 
     def __post_init__(self) -> None:
         self._store(alpha=checks.number(self.alpha, "alpha", above=0))

@@ -19,12 +19,10 @@ from sysrisk_cvx.acceptance import Condition, EachInstitution, On
 from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation import AllocationSet, Deterministic
 from sysrisk_cvx.block import Block
-from sysrisk_cvx.engines import choice, conic, direct
-from sysrisk_cvx.engines.answer import Rows
-from sysrisk_cvx.engines.cones import attempts
+from sysrisk_cvx.engines import choice, conic, direct, trace
+from sysrisk_cvx.engines.cones import solvers
 from sysrisk_cvx.engines.conic import Program
-from sysrisk_cvx.engines.model import InjectModel, Model
-from sysrisk_cvx.engines.scaling import rough_frame
+from sysrisk_cvx.engines.model import FirstStage, InjectModel, Model, Rows
 from sysrisk_cvx.errors import InputError, SysRiskWarning
 from sysrisk_cvx.partitioned import as_table
 from sysrisk_cvx.results.certificate import Certificate
@@ -45,7 +43,13 @@ class Measure(Block, ABC):
     acceptance: Any
 
     def solve(
-        self, scenarios: ScenariosLike, method: str = "auto", solver: str | None = None
+        self,
+        scenarios: ScenariosLike,
+        method: str = "auto",
+        solver: str | None = None,
+        *,
+        time_limit: float | None = None,
+        verbose: bool = False,
     ) -> Result:
         """Return the risk of the scenarios, with its allocation, densities and certificate.
 
@@ -58,6 +62,10 @@ class Measure(Block, ABC):
         solver : str, optional
             An installed cvxpy solver for the conic engine, which ``"auto"`` then takes. With
             ``"decomposition"`` it serves only if the solve has to be retried as one program.
+        time_limit : float, optional
+            The most seconds of wall time. The clock is read between passes and solver iterations.
+        verbose : bool, default False
+            Whether to write a line for each iteration to the standard error.
 
         Raises
         ------
@@ -65,16 +73,22 @@ class Measure(Block, ABC):
             If the model is malformed or has no solution.
         NumericalError
             If no answer passes the certificate.
+        TimeLimitError
+            If the time has run out. It gives the bounds on the risk that were reached.
         """
         if not isinstance(method, str) or method not in METHODS:
             raise InputError(
                 f"method {checks.show(method)} is unknown. {checks.suggestion(method, METHODS)}"
             )
-        attempts(solver)
+        solvers(solver)
+        if time_limit is not None:
+            time_limit = checks.number(time_limit, "time_limit", above=0)
         if method == "auto" and solver is not None:
             method = "conic"
-        with np.errstate(all="ignore"):  # trial points may overflow; the certificate judges
-            return self._solve(scenarios, method, solver)
+        table = as_table(scenarios)
+        # Trial points may overflow; the certificate judges.
+        with np.errstate(all="ignore"), trace.tracing(table, time_limit, verbose):
+            return self._solve(table, method, solver)
 
     def check(self, scenarios: ScenariosLike) -> None:
         """Raise the errors that need no solve: those of labels, shapes and convexity."""
@@ -141,8 +155,7 @@ class FirstAggregate(Measure):
         certificate = Certificate(0.0, 0.0, "direct", "NumPy")
         if method == "conic":
             _require_convex(model, self.aggregation, self.acceptance.measure, "method='conic'")
-            choice.require_memory(model)
-            certificate = conic.certify_aggregate(model, evaluation.risk, solver)
+            certificate = choice.certify_aggregate(model, evaluation.risk, solver)
         penalty = evaluation.exposures.sum() - evaluation.risk
         _warn(evaluation.caveat)
         return Result(
@@ -154,6 +167,7 @@ class FirstAggregate(Measure):
             allocation=evaluation.exposures - shares * penalty,
             shadow_prices={"acceptance": -1.0},
             tables={"densities": evaluation.densities},
+            stats=trace.current().stats,
         )
 
     def shares(self, model: Model) -> Array:
@@ -201,7 +215,9 @@ class FirstInject(Measure):
     def program(self, scenarios: ScenariosLike) -> Program:
         model = self.bind(scenarios)
         with np.errstate(all="ignore"):
-            return conic.inject_program(model, rough_frame(model))
+            return conic.inject_program(
+                model, conic.rough_frame(model, FirstStage.sampled(model)[0])
+            )
 
     def bind(self, scenarios: ScenariosLike) -> InjectModel:
         scenarios, models = as_table(scenarios), []
@@ -227,6 +243,7 @@ class FirstInject(Measure):
             budgets=pd.Series(answer.budgets, index=model.layout.names),
             shadow_prices=answer.prices.named(model),
             tables={name: partial(answer.table, model, name) for name in Rows._fields},
+            stats=trace.current().stats,
         )
 
 

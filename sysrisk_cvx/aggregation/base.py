@@ -1,6 +1,7 @@
 """The contract of an aggregation, and sums of aggregations."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, ClassVar, NamedTuple, Self
@@ -35,6 +36,13 @@ class Hinges(NamedTuple):
     base: Array
     kinks: Array
     jumps: Array
+
+
+class SparseForm(NamedTuple):
+    """The `entries` of a table that matter, and `Aggregation.form` for a flat vector of them."""
+
+    entries: Mask
+    form: Callable[[cp.Expression, float, Array], Form]
 
 
 class Aggregation(Block, ABC):
@@ -178,6 +186,18 @@ class Aggregation(Block, ABC):
     def __truediv__(self, divisor: float) -> "Aggregation":
         return self * (1 / checks.number(divisor, "The divisor of an aggregation", above=0))
 
+    def _corners(self, count: int) -> Array | None:
+        """Return the losses at which a slope jumps, if each jump lies in one institution's loss.
+
+        The shape is (corners, institutions). A smooth Λ has none; None says nothing.
+        """
+        hinges = self.hinges()
+        return None if hinges is None else hinges.kinks
+
+    def _sparse_form(self, most: Array) -> SparseForm | None:
+        """Return a smaller form for losses up to `most`, if some entries then never matter."""
+        return None
+
     def _terms(self) -> tuple[tuple[float, "Aggregation"], ...]:
         return ((1.0, self),)
 
@@ -256,6 +276,10 @@ class Combination(Aggregation):
             np.vstack([part.kinks for _, part in parts]),
             np.vstack([c * part.jumps for c, part in parts]),
         )
+
+    def _corners(self, count: int) -> Array | None:
+        parts = [found for _, term in self.terms if (found := term._corners(count)) is not None]
+        return np.vstack(parts) if len(parts) == len(self.terms) else None
 
     def penalty_weights(self, count: int) -> Array:
         if len(self.terms) == 1:

@@ -63,6 +63,9 @@ class Exponential(Aggregation):
     def symmetric(self, members: Indices) -> bool:
         return self._equal_parameters(members)
 
+    def _corners(self, count: int) -> Array:
+        return np.zeros((0, count))
+
     def balance(self, members: Indices) -> Balance:
         alpha = self.alpha[members]
         return Balance(-np.log(self.weights[members] * alpha) / alpha, 1 / alpha)
@@ -119,6 +122,9 @@ class CoupledExponential(Aggregation):
         terms = cp.exp(z @ (unit * pairs) + np.log(weights / scale[:, None]))
         return Form(cp.sum(terms, axis=1) - 1 / scale)
 
+    def _corners(self, count: int) -> Array:
+        return np.zeros((0, count))
+
     def symmetric(self, members: Indices) -> bool:
         return True
 
@@ -155,6 +161,10 @@ class CriticalNodes(Aggregation):
     def growth_rate(self) -> float:
         return self.gamma
 
+    @property
+    def growth_rates(self) -> Array | float:
+        return self.gamma if self._critical is None else self.gamma * self._critical
+
     def bind(self, institutions: pd.Index) -> Self:
         critical = np.zeros(len(institutions))
         critical[labels.positions(self.nodes, institutions, "nodes")] = 1
@@ -176,6 +186,9 @@ class CriticalNodes(Aggregation):
 
     def symmetric(self, members: Indices) -> bool:
         return bool(np.ptp(self._critical[members]) == 0)
+
+    def _corners(self, count: int) -> Array:
+        return np.zeros((1, count))
 
     def compounding(self, members: Indices) -> Compounding | None:
         inner = self._critical[members] > 0

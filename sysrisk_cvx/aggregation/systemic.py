@@ -77,6 +77,9 @@ class Quadratic(Aggregation):
             total += alpha * half_square(cp.sum(losses, axis=1), unit, scale)
         return Form(total)
 
+    def _corners(self, count: int) -> Array:
+        return np.zeros((1, count))
+
     def symmetric(self, members: Indices) -> bool:
         return True
 
@@ -159,6 +162,9 @@ class Mixed(Aggregation):
             own = self.loss.form(z, unit, columns_of(scale, z) / (1 - alpha))
             parts.append(cp.sum(own, axis=1))
         return Form(sum(parts))
+
+    def _corners(self, count: int) -> Array | None:
+        return np.zeros((0, count)) if self.loss._smooth else None
 
     def symmetric(self, members: Indices) -> bool:
         return True

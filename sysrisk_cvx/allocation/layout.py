@@ -1,5 +1,6 @@
 """An allocation set bound to a table: who shares which budget, within which limits."""
 
+import operator
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,6 +17,8 @@ from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.allocation.split import water_fill
 from sysrisk_cvx.block import rows_of
 from sysrisk_cvx.errors import InputError
+
+_COMPARISONS = {cp.NonNeg: operator.ge, cp.NonPos: operator.le, cp.Zero: operator.eq}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,8 @@ class Layout:
         A price for each budget, or the user's convex function of them.
     constraints, offers_vector
         The user's function, and whether it is first offered the one split as a vector.
+    stated
+        How many of its constraints are the user's, if further ones only define variables.
     """
 
     names: pd.Index
@@ -44,6 +49,7 @@ class Layout:
     cost: Array | Callable[[Any], Any]
     constraints: Callable[[Any], Any] | None
     offers_vector: bool
+    stated: int | None = None
 
     @cached_property
     def membership(self) -> Array:
@@ -81,7 +87,10 @@ class Layout:
 
     def nearest_splits(self, x: Array, budgets: Array) -> Array:
         """Return the admissible splits nearest to the rows of x. The budgets may differ by row."""
-        splits = np.array(np.broadcast_to(budgets[..., self.group_of], x.shape))
+        if len(self.groups) == 1 and len(self.lower) > 1:
+            return water_fill(x, budgets[..., 0], self.lower, self.upper)[0]
+        x = np.asfortranarray(x)  # columns move as a whole
+        splits = np.array(np.broadcast_to(budgets[..., self.group_of], x.shape), order="F")
         for g in np.flatnonzero(self.sizes > 1):
             group = self.groups[g]
             limits = self.lower[group], self.upper[group]
@@ -125,6 +134,7 @@ class Layout:
                 raise InputError(
                     f"constraints[{number}] is {checks.show(constraint)}, not a cvxpy constraint."
                 )
+            found[number] = constraint = _as_comparison(constraint)
             if not constraint.is_dcp():
                 raise InputError(f"constraints[{number}] is not convex by cvxpy's rules.")
             if any(
@@ -140,6 +150,14 @@ class Layout:
         if self.states is None:
             return splits
         return rows_of(splits[0], rows) if splits.shape[0] == 1 else splits[self.states]
+
+
+def _as_comparison(constraint: cp.Constraint) -> cp.Constraint:
+    """Return ``NonNeg(e)`` as ``e >= 0``, and so on, so that it has a side to move and a price."""
+    for kind, compare in _COMPARISONS.items():
+        if type(constraint) is kind:
+            return compare(constraint.args[0], 0)
+    return constraint
 
 
 def _require_numbers(expression: cp.Expression | cp.Constraint, name: str) -> None:

@@ -4,6 +4,8 @@ import numpy as np
 
 from sysrisk_cvx._util.checks import Array
 
+_NARROW = 64  # members, up to which a product with a triangle is the fastest running sum
+
 
 def water_fill(
     wanted: Array, budget: float | Array, lower: Array, upper: Array, rate: Array | None = None
@@ -19,11 +21,12 @@ def water_fill(
     ones, uncapped = np.ones(count), bool(np.isinf(upper).all())
     if rate is None and uncapped and np.isfinite(lower).all():
         # The level is the largest of those at which the k neediest members share the budget.
-        needs = np.sort(wanted - lower, axis=1)
-        sharing = np.arange(count, 0, -1.0)[:, None]
-        level = ((np.triu(ones * ones[:, None]) @ needs.T - (budget - lower @ ones)) / sharing).max(
-            0
-        )
+        needs = np.subtract(wanted, lower, order="C")
+        needs.sort(axis=1)
+        covered = _running_sums(needs)
+        covered -= budget - lower @ ones
+        covered /= np.arange(1, count + 1)[:, None]
+        level = covered.max(axis=0)
         return np.maximum(wanted - level[:, None], lower), level
 
     rate = ones if rate is None else rate
@@ -46,6 +49,14 @@ def water_fill(
         rows, free, held = rows[going], free[going], np.where(pinned, clipped, held)[going]
         level[rows] = (held @ ones - budget[rows]) / (free @ rate)
     return split, level
+
+
+def _running_sums(rising: Array) -> Array:
+    """Return the sums of the 1, 2, ... last entries of each row, with a column for each row."""
+    count = rising.shape[1]
+    if count <= _NARROW:
+        return np.ascontiguousarray(np.tri(count)[:, ::-1]) @ rising.T
+    return np.cumsum(rising[:, ::-1], axis=1).T
 
 
 def fill_by_slope(

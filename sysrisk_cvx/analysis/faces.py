@@ -1,8 +1,6 @@
 """The extent of the allocation E[ν Y] over the optimal faces of the conic program."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import highspy
 import numpy as np
@@ -11,8 +9,8 @@ from scipy import sparse
 from sysrisk_cvx._util import checks
 from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx._util.progress import Advance
-from sysrisk_cvx.engines import cones, conic
-from sysrisk_cvx.engines.model import InjectModel
+from sysrisk_cvx.engines import choice, cones, conic
+from sysrisk_cvx.engines.model import Answer, InjectModel
 from sysrisk_cvx.errors import NumericalError, UnboundedError
 
 _NOISE = 1e-7  # of the size of the losses; a smaller move is the solver's
@@ -22,7 +20,7 @@ _MOST_ROUNDS = 40
 def optimal_ends(model: InjectModel, advance: Advance) -> tuple[Array, checks.Mask]:
     """Return the least and greatest allocations, and for which institutions they are sure."""
     for _ in range(_MOST_ROUNDS):
-        faces = _Faces(conic.solved_program(model))
+        faces = _Faces(*choice.solved_program(model))
         ends = np.zeros((2, model.x.shape[1]))
         for i in range(ends.shape[1]):
             ends[:, i] = faces.farthest(i, -1), faces.farthest(i, 1)
@@ -36,7 +34,7 @@ def optimal_ends(model: InjectModel, advance: Advance) -> tuple[Array, checks.Ma
 class _Side:
     """A table of primal or dual values, and the face on which it can move and stay optimal."""
 
-    def __init__(self, table: Array, face: Any, entries: Indices, sizes: Array) -> None:
+    def __init__(self, table: Array, face: cones.Face, entries: Indices, sizes: Array) -> None:
         self.table, self.face = table, face.moves
         self.image = sparse.diags_array(sizes.ravel()) @ face.basis[entries.ravel()]
         self.simplex = None if self.face.cones else _simplex(self.face)
@@ -46,25 +44,24 @@ class _Side:
         gain = self.image.T @ weights.ravel()
         if not gain.any():
             return self.table
-        program, least = replace(self.face, c=-gain / np.abs(gain).max()), np.inf
-        for point in self._candidates(program):
-            if point.status == "unbounded":
-                raise UnboundedError("The optimal face has no end in this direction.")
-            point, error = cones.polish(program, point)
-            if error <= _NOISE:
-                return self.table + (self.image @ point.x).reshape(self.table.shape)
-            least = min(least, error)
-        raise NumericalError(f"An end of the optimal allocations was found only to {least:.0e}.")
+        program = replace(self.face, c=-gain / np.abs(gain).max())
+        point = self._by_simplex(program) or cones.solve_accurately(
+            program, _NOISE, _refuse_endless
+        )
+        return self.table + (self.image @ point.x).reshape(self.table.shape)
 
-    def _candidates(self, program: cones.ConeData) -> Iterator[cones.Point]:
-        if self.simplex is not None:  # from the last basis it is ten times faster than afresh
-            self.simplex.changeColsCost(len(program.c), np.arange(len(program.c)), program.c)
-            self.simplex.run()
-            if self.simplex.getModelStatus() == highspy.HighsModelStatus.kOptimal:
-                found = self.simplex.getSolution()
-                yield cones.Point(np.array(found.col_value), -np.array(found.row_dual))
-        for attempt in cones.attempts(None):
-            yield attempt.solve(program)
+    def _by_simplex(self, program: cones.ConeData) -> cones.Point | None:
+        """Solve from the last basis, which is ten times faster than afresh."""
+        if self.simplex is None:
+            return None
+        self.simplex.changeColsCost(len(program.c), np.arange(len(program.c)), program.c)
+        self.simplex.run()
+        if self.simplex.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        found = self.simplex.getSolution()
+        point = cones.Point(np.array(found.col_value), -np.array(found.row_dual))
+        point, error = cones.polish(program, point)
+        return point if error <= _NOISE else None
 
     def varies(self, weights: Array, noise: float) -> bool:
         """Return whether the weighted entries can move, as a random combination of them shows."""
@@ -78,19 +75,20 @@ class _Side:
 class _Faces:
     """The optimal splits Y, states by institutions, and masses p ν, states by groups."""
 
-    def __init__(self, solved: conic.Solved) -> None:
-        answer, _, self.model, frame, program, form, point = solved
-        model, spread = self.model, len(self.model.p)
+    def __init__(self, solved: conic.Solved, answer: Answer) -> None:
+        model = self.model = solved.model
+        frame, program, form, point = solved.frame, solved.program, solved.form, solved.point
+        typical = 1 / len(model.p)
         self.noise, nu = _NOISE * frame.unit, answer.rows(model.x, slice(None)).budget_densities
-        y = frame.origin + frame.unit * form.value_of(point, solved.splits)
+        y = solved.splits
         # The densities of tied scenarios can differ only if the forms know the orders among them.
         self.finer: InjectModel | None = None
         shake = 100 * self.noise * np.random.default_rng(0).normal(size=y.shape)
         for splits in (y + shake, y - shake):
             self._refine(splits)
 
-        columns = form.columns(solved.splits)
-        face = cones.primal_face(form.data, point, spread)
+        columns = form.columns(solved.splits_variable)
+        face = cones.primal_face(form.data, point, typical).reduced()
         self.splits = _Side(y, face, columns, frame.unit * form.column_sizes[columns])
 
         # A budget's multipliers sum to its price. One that has no price, or is not shared, keeps
@@ -102,7 +100,7 @@ class _Faces:
         movable = (model.layout.sizes > 1) & (np.abs(prices) > _NOISE * form.cost_size / frame.unit)
         rows = form.rows(budget)
         sizes = form.cost_size / form.row_sizes[rows] * movable / np.where(movable, prices, 1)
-        face = cones.dual_face(form.data, point, spread)
+        face = cones.dual_face(form.data, point, typical).reduced()
         self.masses = _Side(mass, face, rows, sizes)
         self.loose = np.array(
             [self.masses.varies(_only(mass, g, 1.0), _NOISE) for g in range(mass.shape[1])]
@@ -139,6 +137,11 @@ class _Faces:
                 for i, g in enumerate(self.model.layout.group_of)
             ]
         )
+
+
+def _refuse_endless(proof: cones.Point) -> None:
+    if proof.status == "unbounded":
+        raise UnboundedError("The optimal face has no end in this direction.")
 
 
 def _simplex(face: cones.ConeData) -> highspy.Highs:

@@ -31,6 +31,10 @@ Changes = Annotated[
 ]
 Method = Annotated[str | None, _option("--method", "NAME", "auto, conic or decomposition.")]
 Solver = Annotated[str | None, _option("--solver", "NAME", "A cvxpy solver, such as SCS.")]
+TimeLimit = Annotated[
+    float | None, _option("--time-limit", "SECONDS", "Stop a solve that takes longer.")
+]
+Verbose = Annotated[bool, typer.Option("--verbose", help="Log each iteration of the solve.")]
 Workers = Annotated[
     int | None, _option("--workers", "N", "Run sweeps and bootstraps in N processes.")
 ]

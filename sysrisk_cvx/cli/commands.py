@@ -179,6 +179,8 @@ def solve(
     changes: given.Changes = None,
     method: given.Method = None,
     solver: given.Solver = None,
+    time_limit: given.TimeLimit = None,
+    verbose: given.Verbose = False,
     workers: given.Workers = None,
     scheduler: given.Scheduler = None,
     out: given.Out = None,
@@ -193,7 +195,8 @@ def solve(
       sysrisk solve study.toml --set bound=500 --out report
       sysrisk solve study.toml --json > result.json
     """  # noqa: D301
-    settings = {"method": method, "solver": solver}
+    settings = {"method": method, "solver": solver, "time_limit": time_limit}
+    settings["verbose"] = "true" if verbose else None
     changes = [*(changes or ()), *(f"solve.{k}={v}" for k, v in settings.items() if v is not None)]
     with reported():
         study = _actions().opened(problem_file, scenarios, read, changes)

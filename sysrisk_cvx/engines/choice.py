@@ -1,83 +1,129 @@
-"""The choice between the engines, and the retry from one to the other."""
+"""The order in which engines and solvers are tried, until the certificate passes an answer."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from sysrisk_cvx._util.machine import available_memory
-from sysrisk_cvx.engines import conic, decomposition, diagnosis
-from sysrisk_cvx.engines.answer import Answer
-from sysrisk_cvx.engines.certificate import Audit
-from sysrisk_cvx.engines.model import InjectModel, Model, Table
-from sysrisk_cvx.errors import InputError, NumericalError
+from sysrisk_cvx.engines import conic, generation, settings, trace
+from sysrisk_cvx.engines.certificate import Audit, audit, require_passed
+from sysrisk_cvx.engines.cones import Solver, solvers
+from sysrisk_cvx.engines.model import (
+    Answer,
+    FirstStage,
+    InjectModel,
+    Model,
+    Table,
+    diagnosis,
+    structure,
+)
+from sysrisk_cvx.errors import InputError, NumericalError, TimeLimitError
+from sysrisk_cvx.results.certificate import TOLERANCE, Certificate
 
-#: The memory of a conic solve, for each entry of the table and each condition.
-CONIC_BYTES = 6_000
-#: Up to this many entries, a conic solve is faster than any search.
-SMALL = 150
+
+class Plan(NamedTuple):
+    """An engine, its solver, and the least scale of an amount as a share of the largest."""
+
+    engine: str
+    solver: Solver
+    least_share: float = 0.0
 
 
 def solve_inject(model: InjectModel, method: str, solver: str | None) -> tuple[Answer, Audit]:
-    """Return the certified answer of a first-inject model, from the engine that suits it."""
+    """Return the certified answer of a first-inject model."""
     if method == "conic":
-        require_memory(model, len(model.conditions))
-        diagnosis.require_reachable(model)
-        return conic.solve_inject(model, solver)
+        _require_memory(model)
+    first, sample = FirstStage.sampled(model)
+    diagnosis.require_reachable(model, first.largest)
 
-    count = len(model.conditions)
-    obstacle, fits = decomposition.obstacle(model), _fits(model, count)
-    if obstacle and not fits:
+    def run(plan: Plan) -> tuple[Answer, Audit]:
+        with trace.current().attempt(plan.engine, plan.solver.name) as engine:
+            answer = find_answer(model, first, sample, plan, insist=method == "decomposition")
+            engine[0] = answer.method
+            checked = audit(model, answer)
+            require_passed(checked.certificate)
+            return answer, checked
+
+    try:
+        return trace.first_success(plans(model, method, solver), run)
+    except (trace.HopelessError, TimeLimitError):
+        raise
+    except NumericalError as error:
+        if structure.fits_one_program(model):
+            conic.refuse_conflict(model, conic.rough_frame(model, first))
+        raise _not_certified(error, method) from None
+
+
+def find_answer(
+    model: InjectModel, first: FirstStage, sample: InjectModel, plan: Plan, insist: bool
+) -> Answer:
+    """Return the answer that one plan gives, before its certificate."""
+    try:
+        if plan.engine == "conic":
+            return conic.optimise(model, conic.rough_frame(model, first), plan.solver).answer()
+        first = first.fitted(first.typical, plan.least_share)
+        return generation.solve(model, first, sample, plan.solver, insist)
+    except np.linalg.LinAlgError as error:
+        raise NumericalError(f"a matrix could not be factorised: {error}") from error
+
+
+def plans(model: InjectModel, method: str, solver: str | None) -> list[Plan]:
+    """Return what to try, in order."""
+    whole = [Plan("conic", each) for each in solvers(solver)]
+    if method == "conic":
+        return whole
+    pairs = zip(solvers(), settings.LEAST_SHARES, strict=False)
+    apart = [Plan("decomposition", each, share) for each, share in pairs]
+    if not structure.fits_one_program(model):
+        return apart
+    tiny = np.prod(model.scenarios.shape) <= settings.TINY_TABLE
+    exponential = any(condition.aggregation.growth_rate for condition in model.conditions)
+    if method == "auto" and tiny and not exponential:
+        return whole[:1] + apart + whole[1:]
+    return apart[:2] + whole[:2] + apart[2:] + whole[2:]
+
+
+def solved_program(model: InjectModel) -> tuple[conic.Solved, Answer]:
+    """Return a certified answer together with its whole program, whose faces are of use."""
+    frame = conic.rough_frame(model, FirstStage.sampled(model)[0])
+
+    def run(solver: Solver) -> tuple[conic.Solved, Answer]:
+        solved, answer = conic.optimise(model, frame, solver).settled()
+        require_passed(audit(solved.model, answer).certificate)
+        return solved, answer
+
+    return trace.first_success(solvers(), run)
+
+
+def certify_aggregate(model: Model, risk: float, solver: str | None) -> Certificate:
+    """Return the certificate that a first-aggregate program gives to the evaluated risk."""
+    _require_memory(model)
+
+    def run(each: Solver) -> Certificate:
+        with trace.current().attempt("conic", each.name):
+            gap = conic.aggregate_gap(model, risk, each)
+            return require_passed(Certificate(gap, 0.0, "conic", each.name))
+
+    try:
+        return trace.first_success(solvers(solver), run)
+    except (trace.HopelessError, TimeLimitError):
+        raise
+    except NumericalError as error:
+        raise _not_certified(error, "conic") from None
+
+
+def _require_memory(table: Table) -> None:
+    if not structure.fits_one_program(table):
         raise InputError(
-            f"This model needs the conic engine, since {obstacle}, and {_need(model, count)}. "
-            "Use fewer scenarios, or state the limits with lower= and upper=."
-        )
-    diagnosis.require_reachable(model)
-    direct = method == "auto" and not _is_faster_apart(model)
-    engines = [lambda: conic.solve_inject(model, solver)] if fits else []
-    if not obstacle:
-        engines.insert(len(engines) if direct else 0, lambda: decomposition.solve_inject(model))
-    failures = []
-    for engine in engines:
-        try:
-            return engine()
-        except NumericalError as error:
-            failures.append(str(error))
-    raise NumericalError(" ".join(failures))
-
-
-def _is_faster_apart(model: InjectModel) -> bool:
-    rows, columns = model.scenarios.shape
-    if rows * columns <= SMALL:
-        return decomposition.is_quick(model) and decomposition.has_closed_form(model)
-    return decomposition.is_quick(model) or any(map(_grows_with_rows, model.conditions))
-
-
-def _grows_with_rows(condition: Model) -> bool:
-    """Return whether the form of ρ needs refining, and so may end with a term for each scenario."""
-    return condition.risk.refined(np.arange(10.0), np.full(10, 0.1)) is not None
-
-
-def require_memory(table: Table, conditions: int = 1) -> None:
-    """Refuse a conic solve that would not fit in memory."""
-    if not _fits(table, conditions):
-        raise InputError(
-            f"The table is too large for the conic engine: {_need(table, conditions)}. "
+            f"The table is too large for the conic engine: {structure.need(table)}. "
             "Leave out method and solver, or use method='decomposition'."
         )
 
 
-def _bytes(table: Table, conditions: int) -> float:
-    rows, columns = table.scenarios.shape
-    return CONIC_BYTES * rows * (columns + conditions)
-
-
-def _fits(table: Table, conditions: int) -> bool:
-    return table.scenarios.in_memory and _bytes(table, conditions) <= available_memory()
-
-
-def _need(table: Table, conditions: int) -> str:
-    rows, columns = table.scenarios.shape
-    if not table.scenarios.in_memory:
-        return "a conic program needs the whole table in memory"
-    return (
-        f"a conic program of {rows:,} × {columns} losses takes about "
-        f"{_bytes(table, conditions) / 1e9:,.0f} GB, of {available_memory() / 1e9:,.0f} GB here"
+def _not_certified(error: NumericalError, method: str) -> NumericalError:
+    # Every other method has tried both engines already.
+    other = " Leaving out method and solver would try decomposition too." * (method == "conic")
+    return NumericalError(
+        f"No solve could be certified to {TOLERANCE:g} ({error}). The model may be nearly "
+        "infeasible, have no minimum, or have an exponent too large for these losses. Loosen the "
+        f"bound or the limits, or lower the exponent.{other}"
     )

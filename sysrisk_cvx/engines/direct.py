@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sysrisk_cvx._util.checks import Array
-from sysrisk_cvx.engines.model import Model, weighted
-from sysrisk_cvx.engines.scaling import overflow_error
+from sysrisk_cvx.engines.model import Model, overflow_error, weighted
 
 
 class Evaluation(NamedTuple):

@@ -14,6 +14,7 @@ from sysrisk_cvx.aggregation.network.base import Network
 from sysrisk_cvx.alignment import table_like
 from sysrisk_cvx.errors import InputError, SysRiskWarning
 from sysrisk_cvx.measures import FirstInject, Measure
+from sysrisk_cvx.results.held import held_capital
 from sysrisk_cvx.results.result import Result
 from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
 
@@ -180,7 +181,7 @@ def before_and_after(
 def _injections(injections: Any, scenarios: Scenarios) -> Array:
     """Return the injections in the shape and order of the losses."""
     if isinstance(injections, Result):
-        injections = injections.injections
-        if injections is None:
+        if injections.budgets is None:
             raise InputError("A first-aggregate result injects nothing. Leave out `injections`.")
+        injections = held_capital(injections, scenarios)
     return table_like(0.0 if injections is None else injections, scenarios, "injections", 0.0)

@@ -12,12 +12,20 @@ from sysrisk_cvx._util import checks, labels
 from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx._util.progress import progress
 from sysrisk_cvx.block import Block
-from sysrisk_cvx.errors import InfeasibleError, InputError, NumericalError, UnboundedError
+from sysrisk_cvx.errors import (
+    InfeasibleError,
+    InputError,
+    NumericalError,
+    TimeLimitError,
+    UnboundedError,
+)
 from sysrisk_cvx.measures import FirstInject, Measure, without_caveats
 from sysrisk_cvx.quasiconvex.response import response
 from sysrisk_cvx.quasiconvex.schedule import checked_schedule, scheduled
 from sysrisk_cvx.quasiconvex.search import Search, Trial
+from sysrisk_cvx.quasiconvex.solves import Solves
 from sysrisk_cvx.results.result import Result
+from sysrisk_cvx.results.stats import Stats
 from sysrisk_cvx.scenarios import Scenarios, ScenariosLike, as_scenarios
 
 
@@ -104,7 +112,13 @@ class QuasiConvex(Block):
         self.at(min(max(0.0, self.lower), self.upper)).check(scenarios)
 
     def solve(
-        self, scenarios: ScenariosLike, method: str = "auto", solver: str | None = None
+        self,
+        scenarios: ScenariosLike,
+        method: str = "auto",
+        solver: str | None = None,
+        *,
+        time_limit: float | None = None,
+        verbose: bool = False,
     ) -> Result:
         """Return the least m, with the allocation of the measure that applies there.
 
@@ -115,9 +129,11 @@ class QuasiConvex(Block):
         scenarios = as_scenarios(scenarios)
         loss_size = float(np.abs(scenarios.to_numpy()[0]).mean()) * scenarios.shape[1] or 1.0
 
+        solves = Solves(scenarios, method, solver, time_limit, verbose)
+
         def quietly(m: float) -> Result:
             with without_caveats():
-                return self.at(m).solve(scenarios, method, solver)
+                return solves.run(self.at(m))
 
         def attempt(m: float) -> Trial:
             advance(note=f"m = {m:.8g}")
@@ -127,6 +143,8 @@ class QuasiConvex(Block):
                 return Trial(math.inf, 0.0)
             except UnboundedError:
                 return Trial(-math.inf, 0.0)
+            except TimeLimitError:
+                raise
             except NumericalError as error:
                 raise NumericalError(f"At m = {m:.12g}: {error}") from error
             # Risk and penalty may both be 0 at the root, while the losses behind them are not.
@@ -140,9 +158,9 @@ class QuasiConvex(Block):
             risk = search.run()
             gap, (rate, at) = search.gap(), response(search)
         standard = self.at(risk)
-        inner = standard.solve(scenarios, method, solver)
+        inner = solves.run(standard)
         duals = inner if at == risk else quietly(at)
-        return self._result(scenarios, standard, inner, duals, risk, gap, rate)
+        return self._result(scenarios, standard, inner, duals, risk, gap, rate, solves.stats)
 
     def _marks(self) -> list[float]:
         knots = [] if self.schedule is None else self.schedule["capital"].tolist()
@@ -158,6 +176,7 @@ class QuasiConvex(Block):
         risk: float,
         gap: float,
         rate: float,
+        stats: Stats,
     ) -> Result:
         """Return the result of the `standard` that applies at the root, in terms of that root."""
         weight = 1.0 if self.cash else rate
@@ -179,6 +198,7 @@ class QuasiConvex(Block):
             budgets=inner.budgets,
             shadow_prices=(rate * duals.shadow_prices).to_dict(),
             tables=tables,
+            stats=stats,
         )
 
 

@@ -16,7 +16,7 @@ from sysrisk_cvx.reports import document, sheets
 from sysrisk_cvx.results.provenance import digest
 from sysrisk_cvx.results.result import Result
 from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
-from sysrisk_cvx.studies.tables import sources, text
+from sysrisk_cvx.tables import encodings, sources
 
 #: The most cells that one scenario table may have in a JSON file or a workbook.
 MOST_TEXT_CELLS = 5_000_000
@@ -172,7 +172,7 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
 
 
 def _parse(data: bytes) -> dict[str, Any]:
-    content = text.decode(data)[1] if b"{" in data[:4096] else ""
+    content = encodings.decode(data)[1] if b"{" in data[:4096] else ""
     record = json.loads(content) if content.lstrip().startswith("{") else None
     document.check_format(record)
     return record or {}

@@ -17,6 +17,7 @@ from sysrisk_cvx._util.text import figures, printable
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.results.certificate import Certificate
 from sysrisk_cvx.results.provenance import inputs, versions
+from sysrisk_cvx.results.stats import Stats
 from sysrisk_cvx.scenarios import Scenarios
 
 _MOST_ROWS = 100
@@ -40,6 +41,8 @@ class Result:
         What was solved. None in a result from a file, or from a pickle that could not hold it.
     scenarios : Scenarios or None
         The losses. None in a result from a file, and for a table that is not in memory.
+    stats : Stats or None
+        The seconds, iterations, passes and attempts of the solve. None in a result from a file.
     """
 
     risk: float
@@ -47,6 +50,7 @@ class Result:
     certificate: Certificate
     measure: Any
     scenarios: Scenarios | None
+    stats: Stats | None
     _index: pd.Index
     _provenance: dict[str, Any]
     _series: dict[str, pd.Series]
@@ -65,6 +69,7 @@ class Result:
         tables: dict[str, Callable[[], Array]],
         budgets: pd.Series | None = None,
         provenance: dict[str, Any] | None = None,
+        stats: Stats | None = None,
     ) -> None:
         series = {
             "allocation": pd.Series(allocation, index=scenarios.institutions),
@@ -75,6 +80,7 @@ class Result:
             penalty=float(penalty) + 0.0,
             certificate=certificate,
             measure=measure,
+            stats=stats,
             scenarios=scenarios
             if isinstance(scenarios, Scenarios) and scenarios.in_memory
             else None,

@@ -60,7 +60,7 @@ class RiskMeasure(Block, ABC):
     def tails(self, losses: Array, p: Array) -> list[tuple[Tail, Array]]:
         """Return ρ as a sum of tails, each with its masses at these losses; [] if it is none.
 
-        Decomposition needs far fewer passes for a ρ with kinks if it knows this form.
+        The engines do not need it: they find the edges of a ρ from its `density`.
         """
         return []
 

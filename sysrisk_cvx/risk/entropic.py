@@ -5,13 +5,16 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-from scipy.optimize import brentq
 
 from sysrisk_cvx._util import checks
 from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.roots import falling_root
 from sysrisk_cvx.block import Form
 from sysrisk_cvx.risk.base import RiskMeasure
 from sysrisk_cvx.risk.stress import WorstCase
+
+_ROUNDING = 1e-14  # of log θ
+_LARGEST_LOG_THETA = 256  # beyond it, only the worst scenario has any weight
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,14 +109,8 @@ class EntropicValueAtRisk(RiskMeasure):
             entropy = tilt @ exponent / tilt.sum() - _log_mean_exp(exponent, p)
             return entropy + math.log1p(-self.level)
 
-        low, high = -1.0, 2.0
-        while surplus(low) > 0:
-            low, high = 2 * low, low
-        while surplus(high) < 0:
-            if high > 200:
-                return math.inf
-            low, high = high, 2 * high
-        return math.exp(brentq(surplus, low, high, xtol=1e-14)) / spread
+        root = falling_root(lambda t: -surplus(t), 0.0, 1.0, _ROUNDING, _LARGEST_LOG_THETA)
+        return math.inf if root is None else math.exp(root) / spread
 
 
 def _log_mean_exp(exponent: Array, p: Array) -> float:

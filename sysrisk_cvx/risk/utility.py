@@ -1,19 +1,20 @@
 """Risk measures that are the least cash for which an expected loss function is small enough."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
-from scipy.optimize import brentq
 
 from sysrisk_cvx._util import checks
 from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.roots import falling_root
 from sysrisk_cvx.block import Form
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.loss import LossFunction, require_loss
 from sysrisk_cvx.risk.base import RiskMeasure, tie_tolerance
 from sysrisk_cvx.risk.stress import WorstCase
+
+_ROUNDING = 1e-17  # of the spread of the losses: the root is found to the last digit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -144,13 +145,7 @@ class UtilityShortfall(RiskMeasure):
             with np.errstate(over="ignore"):
                 return min(float(p @ self.loss.value(below - cash)) - self.bound, 1e300)
 
-        return _decreasing_root(excess, max(float(-(p @ below)), abs(self.bound)) or 1.0)
-
-
-def _decreasing_root(function: Callable[[float], float], step: float) -> float:
-    low, high = -step, step
-    while function(low) < 0:
-        low *= 4
-    while function(high) > 0:
-        high *= 4
-    return brentq(function, low, high, xtol=1e-17 * step, rtol=1e-15, maxiter=2000)
+        step = max(float(-(p @ below)), abs(self.bound)) or 1.0
+        root = falling_root(excess, 0.0, step, _ROUNDING * step, farthest=np.inf)
+        assert root is not None  # the bound is a value that the loss function takes
+        return root

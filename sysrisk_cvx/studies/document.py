@@ -10,6 +10,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
+from pydantic import Field
+
 from sysrisk_cvx._util import checks
 from sysrisk_cvx._util.schema import Schema
 from sysrisk_cvx.errors import InputError
@@ -30,6 +32,8 @@ class Settings(Schema):
 
     method: Literal["auto", "conic", "decomposition"] = "auto"
     solver: str | None = None
+    time_limit: float | None = Field(None, gt=0, allow_inf_nan=False)
+    verbose: bool = False
 
 
 class Sections(Schema):

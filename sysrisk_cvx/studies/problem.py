@@ -38,7 +38,7 @@ class Problem:
         The kind of each section ``[analysis.NAME]``, by name.
     notes : dict
         For each analysis that was checked or run, how the tables that it names were read.
-    method, solver
+    method, solver, time_limit, verbose
         The defaults for `solve`.
     """
 
@@ -58,6 +58,7 @@ class Problem:
         self.title, self.description = sections.title or study.path.stem, sections.description
         self.unit = sections.unit
         self.method, self.solver = settings.method, settings.solver
+        self.time_limit, self.verbose = settings.time_limit, settings.verbose
         builder = Builder(study.path.parent)
         builder.reading = reading = study.read(builder)
         self.measure: Any = builder.build(measure)
@@ -83,9 +84,19 @@ class Problem:
             if isinstance(planned, Call):
                 self._builder(name, solving=False).build(planned.arguments)
 
-    def solve(self, method: str | None = None, solver: str | None = None) -> Any:
+    def solve(
+        self,
+        method: str | None = None,
+        solver: str | None = None,
+        *,
+        time_limit: float | None = None,
+        verbose: bool | None = None,
+    ) -> Any:
         """Return the result of the measure on the scenarios; arguments override the file's."""
-        return self._solved(method, solver) if method or solver else self._result
+        given: dict[str, Any] = {"method": method or None, "solver": solver or None}
+        given |= {"time_limit": time_limit, "verbose": verbose}
+        overrides = {key: value for key, value in given.items() if value is not None}
+        return self._solved(**overrides) if overrides else self._result
 
     def analyze(self, name: str, /, **arguments: Any) -> Any:
         """Return what an analysis finds: the result of the function that its kind names.
@@ -121,17 +132,21 @@ class Problem:
 
     @cached_property
     def _result(self) -> Any:
-        return self._solved(None, None)
+        return self._solved()
 
-    def _solved(self, method: str | None, solver: str | None) -> Any:
+    def _solved(self, **overrides: Any) -> Any:
         if self.measure is None:
             raise _missing("measure")
         return self.measure.solve(
-            self.scenarios, method=method or self.method, solver=solver or self.solver
+            self.scenarios, **self._settings | {"verbose": self.verbose} | overrides
         )
 
+    @property
+    def _settings(self) -> dict[str, Any]:
+        return {"method": self.method, "solver": self.solver, "time_limit": self.time_limit}
+
     def _swept(self, variations: Variations, **running: Any) -> pd.DataFrame:
-        return variations.run(self.reading, method=self.method, solver=self.solver, **running)
+        return variations.run(self.reading, **self._settings, **running)
 
     def _planned(self, name: str, arguments: dict[str, Any]) -> Call | Variations:
         spec, place = self._study.analysis(name) | arguments, f"analysis.{name}"

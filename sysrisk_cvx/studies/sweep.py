@@ -33,6 +33,7 @@ def sweep(
     out: str | os.PathLike[str] | None = None,
     method: str = "auto",
     solver: str | None = None,
+    time_limit: float | None = None,
 ) -> pd.DataFrame:
     """Solve ``build(**point)`` for each point of a grid. A point that fails does not stop the rest.
 
@@ -50,8 +51,8 @@ def sweep(
     out : str or path, optional
         A folder that keeps each point as it is solved. A later sweep reuses a point only if its
         measure, scenarios, method, solver and package version are all the same.
-    method, solver
-        As in ``measure.solve``.
+    method, solver, time_limit
+        As in ``measure.solve``. The time limit is for each point.
 
     Returns
     -------
@@ -77,7 +78,13 @@ def sweep(
         )
     points = grids.points(grid, scenarios, reserved=_COLUMNS)
     submit = _submitter(executor)
-    saved, settings = SavedPoints(out), {"method": method, "solver": solver}
+    saved = SavedPoints(out)
+    settings: dict[str, Any] = {"method": method, "solver": solver}
+    limit = (
+        {}
+        if time_limit is None
+        else {"time_limit": checks.number(time_limit, "time_limit", above=0)}
+    )
     rows: dict[int, Row] = {}
     pending: dict[Future[Row], tuple[int, str | None]] = {}
 
@@ -98,11 +105,11 @@ def sweep(
         try:
             for number, point in enumerate(points):
                 try:
-                    task = _Task(_built(build, point.values), point.scenarios(), settings)
+                    task = _Task(_built(build, point.values), point.scenarios(), settings | limit)
                 except Exception as error:
                     key, row = None, _failed(error)
                 else:
-                    key = saved.key(*task)
+                    key = saved.key(*task[:2], settings)  # a time limit changes no figure
                     row = saved.get(key) or {}
                 if row:
                     rows[number] = row

@@ -9,7 +9,7 @@ import sysrisk_cvx as sr
 from sysrisk_cvx import aggregation as agg
 from sysrisk_cvx import allocation, risk
 from sysrisk_cvx.analysis import check_allocation, frontier
-from sysrisk_cvx.engines import choice
+from sysrisk_cvx.engines import settings
 from tests import models
 
 TABLE = models.table()
@@ -124,7 +124,7 @@ def test_pooled_sides_need_no_conic_program(sides, cost, monkeypatch):
     measure = sr.FirstInject(aggregation, risk.ExpectedShortfall(0.75) <= 3, regime)
     idle = replace(measure, allocation=replace(regime, constraints=lambda y: y <= 100))
     expected = frontier(idle, TABLE, *sides, points=3, reach=1).table
-    monkeypatch.setattr(choice, "CONIC_BYTES", 1e30)  # as if the table were too large
+    monkeypatch.setattr(settings, "CONIC_BYTES", 1e30)  # as if the table were too large
     assert_allclose(frontier(measure, TABLE, *sides, points=3, reach=1).table, expected, atol=1e-6)
 
 

@@ -178,3 +178,14 @@ def test_us_financials(data, allocation, risk):
     assert record["risk"] == pytest.approx(risk, rel=1e-6)
     assert sum(record["allocation"].values()) == pytest.approx(risk, rel=1e-6)
     assert (record["scenarios"]["rows"], len(record["allocation"])) == (4688, 19)
+
+
+def test_the_log_and_the_time_limit_of_a_solve():
+    logged = run("solve", TWO_POOLS, "--verbose", "--time-limit", "600", "--json")
+    assert (logged.exit_code, json.loads(logged.stdout)["certificate"]["gap"] < 1e-6) == (0, True)
+    assert "on CLARABEL: certified" in logged.stderr
+    for option in (["--time-limit", "1e-9"], ["--set", "solve.time_limit=1e-9"]):
+        stopped = run("solve", TWO_POOLS, *option)
+        assert stopped.exit_code == 5
+        assert "time limit" in stopped.stderr
+    assert run("solve", TWO_POOLS, "--time-limit", "0").exit_code == 2

@@ -9,7 +9,7 @@ import pytest
 import sysrisk_cvx as sr
 from sysrisk_cvx import aggregation as agg
 from sysrisk_cvx import allocation, risk
-from sysrisk_cvx.engines.decomposition import oracle, solve
+from sysrisk_cvx.engines import settings
 from tests import models
 from tests.engines.compare import DUAL, PRIMAL, assert_same
 
@@ -23,10 +23,11 @@ def by_program(case):
 
 def cases():
     """The whole grid. Of the slow corner a few, unless SYSRISK_WHOLE_GRID asks for all."""
+    skip = pytest.mark.skip(reason="slow; SYSRISK_WHOLE_GRID=1 runs it")
     for number, case in enumerate(models.GRID):
         slow = case[0] == "custom" or by_program(case)
-        if not slow or number % 17 == 0 or os.environ.get("SYSRISK_WHOLE_GRID"):
-            yield pytest.param(number, id="/".join(case))
+        runs = not slow or number % 17 == 0 or os.environ.get("SYSRISK_WHOLE_GRID")
+        yield pytest.param(number, id="/".join(case), marks=() if runs else skip)
 
 
 def assert_engines_agree(measure, scenarios, fields=PRIMAL + DUAL):
@@ -131,8 +132,9 @@ def test_limits_costs_and_conditions(name, ties):
     ids="/".join,
 )
 def test_the_shortcuts_for_long_tables(case, monkeypatch):
-    monkeypatch.setattr(solve, "_COARSE_ROWS", 100)
-    monkeypatch.setattr(oracle, "_WORTH_SCREENING", 0)
+    monkeypatch.setattr(settings, "COARSE_ROWS", 100)
+    monkeypatch.setattr(settings, "SAMPLE_ROWS", (100, 100))
+    monkeypatch.setattr(settings, "SCREENED_ENTRIES", 0)
     scenarios = sr.Scenarios(models.table(4, 500).losses)
     assert_engines_agree(models.measure(*case, rows=500), scenarios)
 

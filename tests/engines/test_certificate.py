@@ -8,16 +8,13 @@ import numpy as np
 import pytest
 
 import sysrisk_cvx as sr
-from sysrisk_cvx.engines import conic, decomposition
-from sysrisk_cvx.engines.answer import Rows
+from sysrisk_cvx.engines import choice
 from sysrisk_cvx.engines.certificate import audit
-from sysrisk_cvx.engines.conic import solve as conic_solve
-from sysrisk_cvx.engines.decomposition import solve as decomposition_solve
+from sysrisk_cvx.engines.model import Rows
 from tests import models
 
 TABLE = models.table()
-ENGINES = {"conic": lambda model: conic.solve_inject(model, None)}
-ENGINES["decomposition"] = decomposition.solve_inject
+ENGINES = ("conic", "decomposition")
 #: In each of these a floor binds.
 CASES = [
     ("shortfall", "expectation", "deterministic-limited"),
@@ -26,11 +23,17 @@ CASES = [
 ]
 
 
+def answer_of(model, engine):
+    with np.errstate(all="ignore"):
+        answer = choice.solve_inject(model, engine, None)[0]
+    assert answer.method == engine
+    return answer
+
+
 @cache
 def solved(case, engine):
     model = models.measure(*case).bind(TABLE)
-    with np.errstate(all="ignore"):
-        return model, ENGINES[engine](model)[0]
+    return model, answer_of(model, engine)
 
 
 def with_tables(model, answer, **changes):
@@ -120,7 +123,7 @@ def test_a_large_risk_hides_no_wrong_density(engine):
     model = models.measure("shortfall", "expectation", "deterministic").bind(
         sr.Scenarios(losses + 1e4, p)
     )
-    answer = ENGINES[engine](model)[0]
+    answer = answer_of(model, engine)
     forged = with_tables(model, answer, densities=lambda xi: xi * (1 + 1e-3 * (A - D)))
     assert not audit(model, covered_up(model, forged)).certificate.passed
 
@@ -133,7 +136,7 @@ def test_a_constraint_that_binds_hides_no_wrong_price_or_density(engine, limit):
     allowed = sr.allocation.Deterministic(constraints=limit)
     measure = sr.FirstInject(sr.aggregation.Quadratic(1), sr.risk.Expectation() <= 1, allowed)
     model = measure.bind(TABLE)
-    answer = ENGINES[engine](model)[0]
+    answer = answer_of(model, engine)
     for forged in (
         with_prices(answer, constraints=lambda prices: {0: 1.02 * prices[0]}),
         with_tables(model, answer, densities=lambda xi: xi * (1 + 1e-4 * (C - D))),
@@ -149,18 +152,16 @@ def test_a_constraint_on_states_hides_no_price_in_the_wrong_state(engine):
     allowed = sr.allocation.StateContingent(np.arange(TABLE.shape[0]) % 3, constraints=limit)
     measure = sr.FirstInject(sr.aggregation.Quadratic(1), sr.risk.Expectation() <= 1, allowed)
     model = measure.bind(TABLE)
-    answer = ENGINES[engine](model)[0]
+    answer = answer_of(model, engine)
     forged = with_prices(answer, constraints=lambda own: {0: own[0] + 1e-4, 1: own[1] - 1e-4})
     assert not audit(model, forged).certificate.passed
 
 
 @pytest.mark.parametrize("method", ENGINES)
 def test_a_failed_certificate_is_never_returned(method, monkeypatch):
-    for module in (conic_solve, decomposition_solve):
+    def misread(*arguments, find=choice.find_answer, **options):
+        return with_prices(find(*arguments, **options), acceptance=lambda price: 2 * price)
 
-        def misread(model, *others, read=module.read_answer):
-            return with_prices(read(model, *others), acceptance=lambda price: 2 * price)
-
-        monkeypatch.setattr(module, "read_answer", misread)
+    monkeypatch.setattr(choice, "find_answer", misread)
     with pytest.raises(sr.NumericalError, match="gap"):
         models.measure(*CASES[0]).solve(TABLE, method)

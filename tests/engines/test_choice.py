@@ -9,8 +9,8 @@ import sysrisk_cvx as sr
 from sysrisk_cvx import aggregation as agg
 from sysrisk_cvx import allocation, risk
 from sysrisk_cvx._util import machine, passes, progress
-from sysrisk_cvx.engines import choice
-from sysrisk_cvx.engines.decomposition import converge
+from sysrisk_cvx.engines import settings
+from sysrisk_cvx.engines.model import structure
 from tests import models
 
 MEASURE = sr.FirstInject(agg.Shortfall(), risk.ExpectedShortfall(0.9) <= 1)
@@ -26,7 +26,8 @@ def test_a_distortion_on_a_long_table_is_taken_apart_even_by_programs():
     aggregation = models.AGGREGATIONS["combination"][0]
     for rated, apart in ((risk.Expectation(), False), (risk.Distortion(np.square), True)):
         measure = sr.FirstInject(aggregation, rated <= 1, allocation.ScenarioDependent())
-        assert choice._is_faster_apart(measure.bind(LONG)) == apart
+        certificate = measure.solve(models.table(rows=70)).certificate
+        assert (certificate.method == "decomposition") == apart
 
 
 def test_constraints_that_couple_scenarios_get_one_program():
@@ -41,17 +42,22 @@ def test_constraints_that_couple_scenarios_get_one_program():
 def test_a_failed_decomposition_is_retried_or_raises(monkeypatch):
     scenarios = models.table(rows=150)
     expected = MEASURE.solve(scenarios).risk
-    monkeypatch.setattr(converge, "_MOST_ROUNDS", 0)
+    monkeypatch.setattr(settings, "MOST_ITERATIONS", 0)
     result = MEASURE.solve(scenarios)
     assert (result.certificate.method, result.risk) == ("conic", pytest.approx(expected))
-    monkeypatch.setattr(choice, "available_memory", lambda: 1e3)
-    with pytest.raises(sr.NumericalError, match="Decomposition gave no certified answer"):
+    *failed, last = result.stats.attempts
+    assert {(a.engine, a.outcome) for a in failed} == {
+        ("decomposition", "the search found no proof of optimality")
+    }
+    assert last[:3] == ("conic", "CLARABEL", "certified")
+    monkeypatch.setattr(structure, "available_memory", lambda: 1e3)
+    with pytest.raises(sr.NumericalError, match="no proof of optimality"):
         MEASURE.solve(scenarios)
 
 
 @pytest.mark.parametrize("kind", [sr.FirstInject, sr.FirstAggregate])
 def test_a_conic_request_beyond_memory_is_refused(kind, monkeypatch):
-    monkeypatch.setattr(choice, "available_memory", lambda: 1e6)
+    monkeypatch.setattr(structure, "available_memory", lambda: 1e6)
     with pytest.raises(sr.InputError, match=r"1,000 × 4 .* method='decomposition'"):
         kind(agg.Shortfall(), MEASURE.acceptance).solve(LONG, "conic")
 

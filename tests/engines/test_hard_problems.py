@@ -8,7 +8,7 @@ import pytest
 import sysrisk_cvx as sr
 from benchmarks import stress_judge as judge
 from benchmarks.stress_problems import problem
-from sysrisk_cvx.engines import choice
+from sysrisk_cvx.engines.model import structure
 from tests import models
 
 SEEDS = {
@@ -108,13 +108,13 @@ def test_the_engines_pick_the_same_optimum(name):
     [(20290, "conic"), (30891, "conic"), (203408, "conic"), (33621, "decomposition")],
 )
 def test_a_narrow_miss_is_called_infeasible(seed, method, monkeypatch):
-    monkeypatch.setattr(choice, "_fits", lambda *_: method == "conic")
+    monkeypatch.setattr(structure, "fits_one_program", lambda *_: method == "conic")
     with pytest.raises(sr.InfeasibleError, match=r"constraints\[0\]"):
         problem(seed).solve(method)
 
 
 def test_decomposition_alone_sees_that_a_risk_is_unbounded(monkeypatch):
-    monkeypatch.setattr(choice, "_fits", lambda *_: False)
+    monkeypatch.setattr(structure, "fits_one_program", lambda *_: False)
     with pytest.raises(sr.UnboundedError):
         problem(30058).solve()
 

@@ -15,7 +15,7 @@ import pytest
 import sysrisk_cvx as sr
 from sysrisk_cvx import aggregation as agg
 from sysrisk_cvx import allocation, risk
-from sysrisk_cvx.engines import model as engine_model
+from sysrisk_cvx.engines.model import table as engine_table
 from tests import models
 from tests.engines.compare import assert_same
 
@@ -134,7 +134,29 @@ def test_bad_input(build, message):
 
 def test_a_table_of_results_beyond_memory_is_refused(monkeypatch):
     result = MEASURES["expectation"].solve(chunked())
-    monkeypatch.setattr(engine_model, "available_memory", lambda: 1e4)
+    monkeypatch.setattr(engine_table, "available_memory", lambda: 1e4)
     assert result.allocation.sum() == pytest.approx(result.risk)
     with pytest.raises(sr.InputError, match="does not fit in memory"):
         _ = result.densities
+
+
+def test_a_tail_reads_the_table_at_most_ten_times():
+    x, reads = models.table(seed=5, rows=30_000).to_numpy()[0], []
+    shares = np.full((4, 4), 0.2) - 0.2 * np.eye(4)
+    pool = allocation.ScenarioDependent(lower=0, upper={0: 2})
+
+    def counted(block, block_id=None):
+        reads.append(block_id[0])
+        return block
+
+    for aggregation, allowed in [
+        (agg.Shortfall(), allocation.Deterministic()),
+        (agg.Shortfall(weights=[1, 2, 1, 3]), pool),
+        (agg.Contagion(shares * [1, 0.5, 1.5, 1]), pool),
+    ]:
+        measure = sr.FirstInject(aggregation, risk.ExpectedShortfall(0.995) <= 3, allowed)
+        reads.clear()
+        table = da.from_array(x, chunks=(10_000, 4)).map_blocks(counted, meta=x[:0])
+        result = measure.solve(sr.PartitionedScenarios(table))
+        assert result.stats.passes < reads.count(0) <= 10  # opening the table reads it too
+        assert_same(result, measure.solve(x), 1e-7)

@@ -5,8 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sysrisk_cvx as sr
-from sysrisk_cvx.engines.decomposition.recourse import Recourse
-from sysrisk_cvx.engines.splits import best_splits
+from sysrisk_cvx.engines.recourse import best_splits, recourse_for
 from tests import models
 
 LIMITS = [{}, {"lower": 0}, {"lower": {"A": -0.5, "B": 0}, "upper": {"C": 0.3, "D": 0.8}}]
@@ -19,8 +18,8 @@ def test_critical_nodes(budget, gamma, limits):
     block, pool = sr.aggregation.CriticalNodes(["A", "D"], gamma), sr.allocation.ScenarioDependent
     model = sr.FirstInject(block, sr.risk.Expectation() <= 1, pool(**limits)).bind(models.table())
     aggregation, x, budgets = model.conditions[0].aggregation, 1.5 * model.x, np.array([budget])
-    recourse = Recourse.of(aggregation, model.layout, 1.0)
-    assert recourse.vectorised
+    recourse = recourse_for(aggregation, model.layout, 1.0)
+    assert recourse.by_formula
     z, xi, nu = best_splits(aggregation, model.layout, 1.0, x, budgets, nearest=True)
     assert_allclose(recourse.residuals(x, budgets), z, atol=1e-6)
     assert_allclose(recourse.respond(x, budgets).xi, xi, rtol=1e-6, atol=1e-6)

@@ -134,3 +134,12 @@ def test_a_larger_closed_network_covers_its_worst_net_loss():
     scenarios = models.table(rows=120)
     result = sr.FirstInject(NETWORKS["closed"], sr.risk.Expectation() <= 100).solve(scenarios)
     assert result.risk == pytest.approx(scenarios.losses.sum(axis=1).max(), rel=1e-8)
+
+
+def test_a_pool_is_not_cleared_on_other_losses():
+    losses = np.array([[4.0, -1], [1, 3], [0, 0]])
+    network = sr.aggregation.Contagion([[0, 0.5], [0, 0]])
+    pool = sr.allocation.ScenarioDependent(lower=0)
+    result = sr.FirstInject(network, sr.risk.WorstCase() <= 1, pool).solve(losses)
+    with pytest.raises(sr.InputError, match="other losses"):
+        sr.networks.clear(network, losses[::-1], result)

@@ -5,11 +5,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from sysrisk_cvx._util.checks import Array, Indices
-from sysrisk_cvx.aggregation.base import Aggregation
+from sysrisk_cvx._util.checks import Array, Indices, Mask
+from sysrisk_cvx.aggregation.base import Aggregation, SparseForm
+from sysrisk_cvx.block import Form
 
 _BLOCK_ENTRIES = 60_000  # of a table that is cleared at once
 _MOST_SHOWN = 8  # institutions whose debts a repr spells out
@@ -69,6 +72,35 @@ class Network(Aggregation):
                 return False
         return bool(np.ptp(buffers[members]) == 0) and self._equal_parameters(members)
 
+    @property
+    @abstractmethod
+    def _prices(self) -> tuple[Array, float]:
+        """What a unit of each one's shortfall adds to Λ, and a unit of bail-out."""
+
+    def _sparse_form(self, most: Array) -> SparseForm | None:
+        """Leave out those who do not default even at the largest losses."""
+        if self._cascade.closed:
+            return None
+        shortfalls = [self._cascade.shortfalls(x - self.buffers) for x in self.blocks(most)]
+        defaults = np.concatenate(shortfalls) > 0
+        rows, columns = np.nonzero(defaults)
+        weights, bailout_cost = self._prices
+
+        def form(z: cp.Expression, unit: float, scale: Array) -> Form:
+            entries = np.arange(len(rows))
+            by_row = sparse.csr_array((unit / scale[rows], (rows, entries)), (len(most), len(rows)))
+            y = cp.Variable(len(rows))
+            covered, total, signs = y, cp.multiply(weights[columns], y), [y >= 0]
+            if bailout_cost < np.inf:
+                bailouts = cp.Variable(len(rows))
+                covered, total = y + bailouts, total + bailout_cost * bailouts
+                signs.append(bailouts >= 0)
+            passed_on = _among(defaults, self._cascade.shares) @ y
+            spread = covered >= z - self.buffers[columns] / unit + passed_on
+            return Form(by_row @ total, [spread, *signs])
+
+        return SparseForm(defaults, form)
+
     def _arguments(self) -> dict[str, Any]:
         given = {f.name: (getattr(self, f.name), f.default) for f in fields(self) if f.repr}
         return {
@@ -89,3 +121,13 @@ class Network(Aggregation):
             for name, value in arguments.items()
         )
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _among(defaults: Mask, shares: Array) -> sparse.csr_array:
+    """Return the share of each default's shortfall that falls on each default of its scenario."""
+    rows, columns = np.nonzero(defaults)
+    number = np.cumsum(defaults).reshape(defaults.shape) - 1
+    debts = sparse.csr_array(shares)[columns].tocoo()  # a row for each default, as the debtor
+    hit = defaults[rows[debts.row], debts.col]
+    creditors = number[rows[debts.row[hit]], debts.col[hit]]
+    return sparse.csr_array((debts.data[hit], (creditors, debts.row[hit])), (len(rows),) * 2)

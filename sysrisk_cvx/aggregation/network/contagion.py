@@ -84,6 +84,10 @@ class Contagion(Network):
         """Whether a bail-out can ever be the cheaper way."""
         return self.bailout_cost < self._cascade.amplification
 
+    @property
+    def _prices(self) -> tuple[Array, float]:
+        return np.ones(len(self._institutions)), self.bailout_cost if self._rescues else math.inf
+
     def flows(self, x: Array, slopes: bool = False) -> Flows:
         cascade, cost = self._cascade, self.bailout_cost
         if self._rescues:

@@ -137,6 +137,10 @@ class EisenbergNoe(Network):
     def piecewise_linear(self) -> bool:  # type: ignore[override]
         return self.convex  # a jump is no kink
 
+    @property
+    def _prices(self) -> tuple[Array, float]:
+        return self._weights, math.inf
+
     def flows(self, x: Array, slopes: bool = False) -> Flows:
         weights = self._weights
         if self._costs is None:

@@ -3,34 +3,34 @@
 Nothing in this package knows about risk.
 """
 
-from sysrisk_cvx.engines.cones.data import ConeData, Point
-from sysrisk_cvx.engines.cones.faces import (
-    Target,
-    best_move,
-    dual_face,
-    narrowed,
-    primal_face,
-    settle_dual,
-    settle_primal,
-)
-from sysrisk_cvx.engines.cones.polish import polish, unblurred
-from sysrisk_cvx.engines.cones.solvers import Attempt, attempts, clarabel_solve
-from sysrisk_cvx.engines.cones.standard import StandardForm
+from sysrisk_cvx.engines.cones.builder import Builder, Built, Link
+from sysrisk_cvx.engines.cones.data import ConeData, Point, diagonal, selector
+from sysrisk_cvx.engines.cones.faces import Face, dual_face, primal_face
+from sysrisk_cvx.engines.cones.polish import polish, sharpened, solve_accurately
+from sysrisk_cvx.engines.cones.projection import dual_feasible, null_directions
+from sysrisk_cvx.engines.cones.solvers import Solver, as_constraints, clarabel_solve, solvers
+from sysrisk_cvx.engines.cones.standard import StandardForm, has_price
 
 __all__ = [
-    "Attempt",
+    "Builder",
+    "Built",
     "ConeData",
+    "Face",
+    "Link",
     "Point",
+    "Solver",
     "StandardForm",
-    "Target",
-    "attempts",
-    "best_move",
+    "as_constraints",
     "clarabel_solve",
+    "diagonal",
     "dual_face",
-    "narrowed",
+    "dual_feasible",
+    "has_price",
+    "null_directions",
     "polish",
     "primal_face",
-    "settle_dual",
-    "settle_primal",
-    "unblurred",
+    "selector",
+    "sharpened",
+    "solve_accurately",
+    "solvers",
 ]

@@ -1,4 +1,10 @@
-"""The data of a cone program, and a primal-dual point."""
+"""The data of a cone program, and a primal-dual point.
+
+    primal:  minimise ½ xᵀPx + cᵀx  subject to  s = b - Ax ∈ K
+    dual:    Px + c + Aᵀz = 0,  z ∈ K*
+
+The KKT conditions are these two, with the complementarity sᵀz = 0.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from sysrisk_cvx._util.checks import Array, Indices, Mask
+from sysrisk_cvx.engines import settings
 
 
 class Cone(NamedTuple):
@@ -95,15 +102,45 @@ class ConeData:
         data = replace(self, A=self.A[kept], b=self.b[kept], zero=zero, nonnegative=linear - zero)
         return data, np.searchsorted(kept, first[kind.ravel()])
 
+    def rows_divided(self, divisors: Array) -> Self:
+        """Return the data with each row divided by a positive number."""
+        values = self.A.data / np.repeat(divisors, np.diff(self.A.indptr))
+        matrix = sparse.csr_array((values, self.A.indices, self.A.indptr), self.A.shape)
+        return replace(self, A=matrix, b=self.b / divisors)
+
+    def slack(self, point: Point) -> Array:
+        """Return b - Ax."""
+        return self.b - self.A @ point.x
+
+    def dual_residual(self, point: Point) -> Array:
+        """Return Px + c + Aᵀz, the slope of the Lagrangian."""
+        return self.P @ point.x + self.c + point.z @ self.A
+
     def dual_value(self, point: Point) -> float:
         """Return the objective of the dual program."""
         return float(-self.b @ point.z - point.x @ (self.P @ point.x) / 2)
 
-    def dual_doubt(self, point: Point) -> float:
+    def dual_error(self, point: Point) -> float:
         """Return how far the dual value could be above the optimum, for want of feasibility."""
-        residual = self.P @ point.x + self.c + self.A.T @ point.z
         negative = np.minimum(point.z[self.zero : self.linear], 0)
-        return float(np.abs(residual) @ np.maximum(np.abs(point.x), 1) - negative.sum())
+        reach = np.maximum(np.abs(point.x), 1)
+        return float(np.abs(self.dual_residual(point)) @ reach - negative.sum())
+
+
+def row_sizes(data: ConeData) -> Array:
+    """Return the largest entry of each row, or a share of its right side if that is remote."""
+    sizes = settings.REMOTE_LIMIT * np.abs(data.b)
+    rows = np.repeat(np.arange(len(sizes)), np.diff(data.A.indptr))
+    np.maximum.at(sizes, rows, np.abs(data.A.data))
+    sizes = cone_maxima(data, sizes)
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def cone_maxima(data: ConeData, values: Array) -> Array:
+    """Give each row of a curved cone the largest value in that cone, which scales as one."""
+    if not data.cones:
+        return values
+    return np.append(values[: data.linear], np.maximum.reduceat(values, data.starts)[data.owner])
 
 
 def selector(rows: Indices, count: int) -> sparse.csr_array:

@@ -1,129 +1,197 @@
-"""A choice among optimal points that does not depend on the solver.
+"""The optimal faces of a cone program, and the choice of a point on them.
 
 Any optimal multipliers describe all optimal primal points: those for which each slack stays in the
 face of its cone that the multiplier exposes. The same holds the other way round. Minimising a sum
 of squares over such a face needs no "within ε of the optimum", which would cost √ε of accuracy.
+
+Most of a face's variables cannot move at all. One projection on the null space of its equations
+finds them, so a unique optimum costs one factorisation and no further program.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
-from sysrisk_cvx._util.checks import Array, Indices, Mask
+from sysrisk_cvx._util.checks import Array, Mask
+from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.cones.data import Cone, ConeData, Point, diagonal, selector
-from sysrisk_cvx.engines.cones.polish import APEX, polish
-from sysrisk_cvx.engines.cones.solvers import attempts
-from sysrisk_cvx.errors import NumericalError
-
-_NOISE = 1e-8  # a slack or a scaled multiplier below this counts as 0
-_ROUNDING = 1e-9  # of a face's equations
-_USABLE = 1e-7  # the largest optimality error of a choice
+from sysrisk_cvx.engines.cones.polish import solve_accurately
+from sysrisk_cvx.engines.cones.projection import null_directions
 
 
-class Target(NamedTuple):
-    """Minimise Σ weights · (v[entries] - goal)², then hold the entries in `hold` (default: all)."""
+@dataclass(frozen=True, eq=False)
+class Face:
+    """The vectors ``vector + basis @ move``, for the moves that keep it optimal.
 
-    entries: Indices
-    goal: Array | float
-    weights: Array
-    hold: Mask | None = None
+    These have ``equations @ move = 0``, and ``slack - limits @ move`` non-negative or, in its last
+    rows, within the `cones`. After `nearest`, the face has the `multipliers` of its limits.
+    """
 
-
-class Face(NamedTuple):
-    """The optimal vectors: a given one plus ``basis @ move``, for each feasible move of `moves`."""
-
-    moves: ConeData
+    vector: Array
     basis: sparse.csr_array
+    equations: sparse.csr_array
+    limits: sparse.csr_array
+    slack: Array
+    cones: tuple[Cone, ...]
+    multipliers: Array | None = None
+
+    @cached_property
+    def moves(self) -> ConeData:
+        """The moves, as a cone program without a cost."""
+        zero, width = self.equations.shape
+        matrix = sparse.vstack([self.equations, self.limits], format="csr")
+        bounds = np.append(np.zeros(zero), self.slack)
+        no_cost = diagonal(np.zeros(width)), np.zeros(width)
+        return ConeData(*no_cost, matrix, bounds, zero, self._flat, self.cones)
+
+    @property
+    def _flat(self) -> int:
+        return len(self.slack) - sum(cone.size for cone in self.cones)
+
+    @property
+    def movable(self) -> Mask:
+        """Which entries of the vector take part in a move. On a `reduced` face they can move."""
+        return np.diff(self.basis.indptr) > 0
+
+    def reduced(self) -> Self:
+        """Return the face without the moves that its equations hold at 0."""
+        free = _not_held_alone(self.equations)
+        if free.any():
+            direction = null_directions(self.equations[:, free], 1)
+            free[free] = np.abs(direction[:, 0]) > settings.NO_MOVE
+        equations, limits = self.equations[:, free], self.limits[:, free]
+        kept = np.diff(limits.indptr) > 0
+        moving_cones = self.moves.per_cone(np.append(np.zeros(self.moves.zero), kept)) > 0
+        kept[self._flat :] = moving_cones[self.moves.owner]
+        return replace(
+            self,
+            basis=self.basis[:, free],
+            equations=equations[np.diff(equations.indptr) > 0],
+            limits=limits[kept],
+            slack=self.slack[kept],
+            cones=self.moves.chosen(moving_cones),
+        )
+
+    def holding(self, image: sparse.csr_array) -> Self:
+        """Return the part of the face on which ``image @ vector`` stays as it is."""
+        sizes = abs(image) @ np.ones(image.shape[1])
+        held = diagonal(1 / np.where(sizes > 0, sizes, 1)) @ image @ self.basis
+        equations = sparse.vstack([self.equations, held], format="csr")
+        return replace(self, equations=equations)
+
+    def limited(self, image: sparse.csr_array, most: Array | float) -> Self:
+        """Return the part of the face on which no ``image @ vector`` rises by more than `most`."""
+        limits = sparse.vstack([image @ self.basis, self.limits], format="csr")
+        return replace(
+            self, limits=limits, slack=np.append(np.full(image.shape[0], most), self.slack)
+        )
+
+    def nearest(self, image: sparse.csr_array, goal: Array | float, weights: Array) -> Self:
+        """Return the face around the vector with the least ½ Σ weights (image @ v - goal)²."""
+        moving = image @ self.basis
+        used = np.diff(moving.indptr) > 0
+        if not np.any(weights[used]):
+            return self
+        distance = (image @ self.vector - goal)[used]
+        moving, weights = moving[used], weights[used]
+        size = weights @ (moving * moving).sum(axis=1) / np.sqrt(len(weights))
+        weighted = moving.T @ diagonal(weights / size)
+        curvature, slope = sparse.csr_array(weighted @ moving), weighted @ distance
+        # Short moves are magnified, so that the solver's tolerance is relative to them.
+        zoom = np.clip(np.abs(slope).max() / curvature.diagonal().max(), settings.LEAST_ZOOM, 1)
+        zoom = 1.0 if self.cones else zoom
+        program = replace(self.moves, P=curvature, c=slope / zoom, b=self.moves.b / zoom)
+        divisors = np.maximum(settings.REMOTE_LIMIT * program.b, 1)
+        divisors[program.linear :] = 1
+        point = solve_accurately(program.rows_divided(divisors))
+        move, z = zoom * point.x, zoom * point.z / divisors
+        slack = self.slack - self.limits @ move
+        slack[: self._flat] = np.maximum(slack[: self._flat], 0)
+        return replace(
+            self,
+            vector=self.vector + self.basis @ move,
+            slack=slack,
+            multipliers=size * z[program.zero :],
+        )
 
 
-def settle_primal(data: ConeData, point: Point, targets: Sequence[Target], spread: float) -> Point:
-    """Return the optimal x that meets the targets best, one after another."""
-    return point._replace(x=_settle(*primal_face(data, point, spread), point.x, targets))
+def _not_held_alone(equations: sparse.csr_array) -> Mask:
+    """Return the moves that are left when each equation with one entry has held that one at 0."""
+    sizes = abs(equations)
+    entries = (sizes > 0).astype(float)
+    firm = (sizes > settings.FACE_ROUNDING).astype(float)
+    free = np.ones(equations.shape[1], dtype=bool)
+    while (held := free & ((entries @ free == 1) @ firm > 0)).any():
+        free &= ~held
+    return free
 
 
-def settle_dual(data: ConeData, point: Point, targets: Sequence[Target], spread: float) -> Point:
-    """Return the optimal z that meets the targets best, one after another."""
-    (face, basis), slack = dual_face(data, point, spread), data.b - data.A @ point.x
-    z = _settle(face, basis, point.z, targets)
-    if data.cones and slack @ (z - point.z) > _USABLE:  # a cone only seemed to be at its apex
-        limits = sparse.vstack([sparse.csr_array(slack[None, :]) @ basis, face.A[face.zero :]])
-        room = np.append(_NOISE, face.b[face.zero :])
-        z = _settle(_face(face.A[: face.zero], limits, room, face.cones), basis, point.z, targets)
-    return point._replace(z=z)
-
-
-def primal_face(data: ConeData, point: Point, spread: float) -> Face:
+def primal_face(data: ConeData, point: Point, typical: Array | float) -> Face:
     """Return the optimal x around an optimal point.
 
-    `spread` is the number of rows over which a multiplier of size 1 is typically shared.
+    `typical` is the size of a row's multiplier where that row binds.
     """
-    slack, count = data.b - data.A @ point.x, len(point.x)
+    slack, count = data.slack(point), len(point.x)
+    relative = point.z / typical
     inequalities = np.arange(data.zero, data.linear)
-    pressed = spread * point.z[inequalities] > np.maximum(slack[inequalities], _NOISE)
-    rays = _pressed_cones(data, slack, point.z, spread)
+    binding = (relative > np.maximum(slack, settings.FACE_NOISE))[inequalities]
+    rays = _binding_cones(data, slack, relative)
     length = np.sqrt(data.per_cone(slack**2))
-    movable = rays & (length > APEX)
+    movable = rays & (length > settings.APEX)
 
     # The moves are Δx and, for each cone that must stay on its ray, the distance along it.
     along = data.by_cone(slack, movable).T @ diagonal(1 / length[movable])
     moves = sparse.hstack([data.A, along], format="csr")
     width = moves.shape[1]
-    held = np.concatenate([np.arange(data.zero), inequalities[pressed], data.rows_of(rays)])
-    loose, curved = inequalities[~pressed], data.rows_of(~rays)
     basis = selector(np.arange(count), width)
+    held = np.concatenate([np.arange(data.zero), inequalities[binding], data.rows_of(rays)])
     # The rows imply that the objective stays, unless a multiplier was too small to be seen.
     objective = sparse.vstack([data.P, sparse.csr_array(data.c[None, :])]) @ basis
-    face = _face(
-        sparse.vstack([moves[held], objective]),
-        sparse.vstack([moves[loose], -selector(np.arange(count, width), width), moves[curved]]),
-        np.concatenate([np.maximum(slack[loose], 0), length[movable], slack[curved]]),
-        data.chosen(~rays),
-    )
-    return Face(face, basis)
+    equations = sparse.vstack([moves[held], objective], format="csr")
+
+    loose, curved = inequalities[~binding], data.rows_of(~rays)
+    to_apex = -selector(np.arange(count, width), width)
+    limits = sparse.vstack([moves[loose], to_apex, moves[curved]], format="csr")
+    slacks = np.concatenate([np.maximum(slack[loose], 0), length[movable], slack[curved]])
+    return Face(point.x, basis, equations, limits, slacks, data.chosen(~rays))
 
 
-def dual_face(data: ConeData, point: Point, spread: float) -> Face:
+def dual_face(data: ConeData, point: Point, typical: Array | float) -> Face:
     """Return the optimal z around an optimal point."""
-    slack, z, count = data.b - data.A @ point.x, point.z, len(point.z)
+    slack, z, count = data.slack(point), point.z, len(point.z)
     inequalities = np.arange(data.zero, data.linear)
-    tight = inequalities[slack[inequalities] < np.maximum(spread * z[inequalities], _NOISE)]
+    tight = inequalities[(slack < np.maximum(z / typical, settings.FACE_NOISE))[inequalities]]
     length, size = np.sqrt(data.per_cone(slack**2)), np.sqrt(data.per_cone(z**2))
     exp = data.of_kind("exp")
-    apex = (exp | data.of_kind("soc")) & (length <= APEX)
+    apex = (exp | data.of_kind("soc")) & (length <= settings.APEX)
     # On the exponential cone's edge (x < 0, 0, 0) the last two multipliers are free.
     edge = exp & ~apex
-    edge[edge] = np.abs(slack[data.starts[edge] + 1]) + np.abs(slack[data.starts[edge] + 2]) < APEX
-    rays = _pressed_cones(data, slack, z, spread) & ~apex & ~edge
+    first = data.starts[edge]
+    edge[edge] = np.abs(slack[first + 1]) + np.abs(slack[first + 2]) < settings.APEX
+    rays = _binding_cones(data, slack, z / typical) & ~apex & ~edge
     signed = np.concatenate([tight, data.starts[edge] + 1, data.starts[edge] + 2])
 
-    basis = sparse.vstack(
-        [
-            selector(np.arange(data.zero), count),
-            selector(signed, count),
-            diagonal(1 / size[rays]) @ data.by_cone(z, rays),
-            selector(data.rows_of(apex), count),
-        ]
-    ).T.tocsr()
-    room = np.concatenate([np.maximum(z[signed], 0), size[rays]])
+    directions = [
+        selector(np.append(np.arange(data.zero), signed), count),
+        diagonal(1 / size[rays]) @ data.by_cone(z, rays),
+        selector(data.rows_of(apex), count),
+    ]
+    basis = sparse.vstack(directions).T.tocsr()
+    to_zero = np.concatenate([np.maximum(z[signed], 0), size[rays]])
+    signs = selector(data.zero + np.arange(len(to_zero)), basis.shape[1])
     to_cone = _dual_to_primal_cone(data, apex)
-    face = _face(
-        data.A.T @ basis,
-        -sparse.vstack(
-            [selector(data.zero + np.arange(len(room)), basis.shape[1]), to_cone @ basis]
-        ),
-        np.concatenate([room, to_cone @ z]),
-        data.chosen(apex),
-    )
-    return Face(face, basis)
+    limits = -sparse.vstack([signs, to_cone @ basis], format="csr")
+    slacks = np.append(to_zero, to_cone @ z)
+    return Face(z, basis, sparse.csr_array(data.A.T @ basis), limits, slacks, data.chosen(apex))
 
 
-def _pressed_cones(data: ConeData, slack: Array, z: Array, spread: float) -> Mask:
+def _binding_cones(data: ConeData, slack: Array, z: Array) -> Mask:
     """Return the curved cones whose multiplier exceeds their distance from the boundary."""
     size = np.sqrt(data.per_cone(z**2))
-    return spread * size**2 > np.maximum(data.per_cone(slack * z), _NOISE * size)
+    return size**2 > np.maximum(data.per_cone(slack * z), settings.FACE_NOISE * size)
 
 
 def _dual_to_primal_cone(data: ConeData, chosen: Mask) -> sparse.csr_array:
@@ -136,88 +204,3 @@ def _dual_to_primal_cone(data: ConeData, chosen: Mask) -> sparse.csr_array:
     entries = np.concatenate([u, u + 1, u + 1]), np.concatenate([u + 1, u, u + 1])
     change = sparse.csr_array((np.full(3 * len(u), -1.0), entries), (count, count))
     return (diagonal(np.ones(count)) + change)[data.rows_of(chosen)]
-
-
-def _face(
-    equations: sparse.csr_array, limits: sparse.csr_array, room: Array, cones: tuple[Cone, ...]
-) -> ConeData:
-    """Return the moves with ``equations @ move = 0`` and ``room - limits @ move`` in its cones."""
-    equations = sparse.csr_array(equations)
-    equations = equations[np.diff(equations.indptr) > 0]
-    zero, width = equations.shape
-    return ConeData(
-        diagonal(np.zeros(width)),
-        np.zeros(width),
-        sparse.vstack([equations, limits], format="csr"),
-        np.append(np.zeros(zero), room),
-        zero,
-        len(room) - sum(cone.size for cone in cones),
-        cones,
-    )
-
-
-def _settle(
-    face: ConeData, basis: sparse.csr_array, vector: Array, targets: Sequence[Target]
-) -> Array:
-    for entries, goal, weights, hold in targets:
-        face, free = _reduced(face)
-        basis = basis[:, free]
-        image = basis[entries]
-        if not image.nnz:
-            continue
-        pull = image.T @ diagonal(weights / weights.sum() * np.sqrt(len(weights)))
-        move = best_move(face, pull @ image, pull @ (vector[entries] - goal)).x
-        vector = vector + basis @ move
-        face = narrowed(face, move, image if hold is None else image[hold])
-    return vector
-
-
-def _reduced(face: ConeData) -> tuple[ConeData, Mask]:
-    """Return a face without the moves that an equation holds at 0, and which moves are left.
-
-    After a few targets there are more equations than moves, which no solver takes kindly to.
-    """
-    sizes = abs(face.A[: face.zero])
-    entries, firm = (sizes > 0).astype(float), (sizes > _ROUNDING).astype(float)
-    free = np.ones(len(face.c), dtype=bool)
-    while (held := free & (firm.T @ (entries @ free == 1) > 0)).any():
-        free &= ~held
-    matrix, limits = face.A[:, free], np.arange(face.zero, len(face.b))
-    limits = limits[(np.diff(matrix.indptr)[limits] > 0) | (limits >= face.linear)]
-    return _face(matrix[: face.zero], matrix[limits], face.b[limits], face.cones), free
-
-
-def narrowed(face: ConeData, move: Array, held: sparse.csr_array) -> ConeData:
-    """Return the moves that remain after one, if ``held @ move`` must stay as it is."""
-    room = (face.b - face.A @ move)[face.zero :]
-    room[: face.nonnegative] = np.maximum(room[: face.nonnegative], 0)
-    return _face(sparse.vstack([face.A[: face.zero], held]), face.A[face.zero :], room, face.cones)
-
-
-def best_move(face: ConeData, curvature: sparse.csr_array, slope: Array) -> Point:
-    """Return the move on a face that minimises a quadratic, with its multipliers."""
-    program, best, least = replace(face, P=curvature, c=slope), None, np.inf
-    for attempt in attempts(None):
-        if least <= _USABLE or attempt.solver != "CLARABEL":
-            break
-        point, error = polish(program, attempt.solve(program))
-        error = min(error, _backward_error(program, point))
-        if error < least:
-            best, least = point, error
-    if best is None or least > _USABLE:
-        raise NumericalError(f"the tie rule was met only to {least:.0e}")
-    return best
-
-
-def _backward_error(program: ConeData, point: Point) -> float:
-    """Return the error of a point as the solution for right sides that differ by rounding.
-
-    A face with next to no width has huge multipliers, which magnify that rounding.
-    """
-    slack, z = program.b - program.A @ point.x, point.z
-    breach = np.append(np.abs(slack[: program.zero]), -slack[program.zero :]).max(initial=0)
-    if program.cones or not breach <= _ROUNDING or z[program.zero :].min(initial=0) < -_ROUNDING:
-        return np.inf
-    residual = np.abs(program.P @ point.x + program.c + program.A.T @ z)
-    unexplained = np.maximum(residual - 1e-12 * (abs(program.A).T @ np.abs(z)), 0)
-    return float(unexplained.sum() + np.maximum(slack - _ROUNDING, 0) @ np.abs(z))

@@ -1,4 +1,4 @@
-"""Newton steps that take a solver's point to full accuracy.
+"""Newton steps on the KKT conditions, which take a solver's point to full accuracy.
 
 A gap of 1e-10 on a curved cone leaves the point itself uncertain in the fifth digit. Each step here
 replaces such cones by their tangents and moves their curvature into the objective. The quadratic
@@ -7,26 +7,18 @@ multiplier both vanish: then each is left at the root of the gap. A last step th
 active inequalities as equations.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from sysrisk_cvx._util.checks import Array, Mask
+from sysrisk_cvx.engines import settings, trace
 from sysrisk_cvx.engines.cones.data import ConeData, Point, diagonal, selector
 from sysrisk_cvx.engines.cones.solvers import clarabel_solve
-
-#: Nearer than this to its apex, a cone has no tangent and stays as it is.
-APEX = 1e-6
-_DAMPING = 1e-7  # keeps a step short in directions that nothing else decides
-_WIDEST = 64  # rows of a second-order cone whose dense curvature is still affordable
-_ACCURATE = 1e-10
-#: The solver's regularisation, times a large multiplier, is an error that steps cannot remove.
-_EXACT = {"static_regularization_constant": 1e-12}
-_NEAR = 1e-7  # the largest error at which the active inequalities can be told from the others
+from sysrisk_cvx.errors import NumericalError
 
 
 class _Tangents(NamedTuple):
@@ -39,63 +31,88 @@ class _Tangents(NamedTuple):
     curvature: sparse.csr_array
 
 
-def polish(data: ConeData, point: Point, steps: int = 8) -> tuple[Point, float]:
-    """Return the most accurate point that Newton steps reach, with its optimality error."""
+def solve_accurately(
+    data: ConeData,
+    accuracy: float = settings.USABLE_ERROR,
+    explain: Callable[[Point], None] | None = None,
+    relaxed: bool = False,
+) -> Point:
+    """Return a polished solution, from the first of Clarabel's settings that gives one.
+
+    `explain` gets each proof that there is no solution, and may raise an error for it.
+    """
+
+    def run(options: Mapping[str, Any]) -> Point:
+        point = clarabel_solve(data, options)
+        if explain and point.status in ("infeasible", "unbounded"):
+            explain(point)
+        point, error = polish(data, point, relaxed)
+        if not (error <= accuracy or _backward_error(data, point) <= accuracy):
+            raise NumericalError(f"a program was solved only to {error:.0e}")
+        return point
+
+    return trace.first_success(settings.SOLVER_OPTIONS["CLARABEL"], run)
+
+
+def polish(data: ConeData, point: Point, relaxed: bool = False) -> tuple[Point, float]:
+    """Return the most accurate point that Newton steps reach, with its KKT error.
+
+    A `relaxed` point may lie outside a cone that has next to no multiplier, and is not sharpened.
+    That serves a caller who needs a lower bound, and checks feasibility itself.
+    """
     if not (np.isfinite(point.x).all() and np.isfinite(point.z).all()):
         return point, np.inf
     tangents = _tangents(data, point)
-    best, least, stalls = point, _error(data, point, tangents), 0
-    for _ in range(steps):
-        if (
-            least < _ACCURATE
-            or stalls > 1 + (least > _NEAR)
-            or not np.isfinite(tangents.values).all()
-        ):
+    best, least = point, _error(data, point, tangents, relaxed)
+    stalls = 0
+    for step in range(settings.POLISH_STEPS):
+        patience = 2 if least > settings.USABLE_ERROR else 1
+        if least < _full_accuracy(data) or stalls > patience:
             break
-        point = _step(data, point, tangents, sharp=False, settings=_EXACT if stalls else None)
+        if not np.isfinite(tangents.values).all():
+            break
+        options = settings.LESS_REGULARISATION if stalls else settings.REFINED if step else None
+        point = _step(data, point, tangents, sharp=False, options=options)
         if point.status in ("infeasible", "unbounded") or not np.isfinite(point.x).all():
             break
         tangents = _tangents(data, point)
-        error = _error(data, point, tangents)
+        error = _error(data, point, tangents, relaxed)
         stalls += not error < least / 2
         if error < least:
             best, least = point, error
-    return _sharpened(data, best, least)
+    return (best, least) if relaxed else sharpened(data, best)
 
 
-def _sharpened(data: ConeData, start: Point, error: float) -> tuple[Point, float]:
+def sharpened(data: ConeData, start: Point, relaxed: bool = False) -> tuple[Point, float]:
     """Return a point where each inequality's slack or multiplier is 0, if one is as accurate."""
-    blur = np.minimum(data.b - data.A @ start.x, start.z)[data.zero : data.linear]
-    if error < _NEAR and blur.max(initial=0) > _ACCURATE:
-        point, tangents = start, _tangents(data, start)
-        for _ in range(4):  # a row that was misjudged changes sides in the next step
-            point = _step(data, point, tangents, sharp=True)
-            if point.status != "solved":
-                break
-            tangents = _tangents(data, point)
-            if (sharper := _error(data, point, tangents)) < max(error, _ACCURATE):
-                return point, sharper
+    point, tangents = start, _tangents(data, start)
+    error = _error(data, point, tangents, relaxed)
+    slack, z = (side[data.zero : data.linear] for side in (data.slack(start), start.z))
+    blurred = np.minimum(slack, z) > _full_accuracy(data)
+    if data.P.nnz:  # a faint quadratic term leaves the blur in the slack alone
+        blurred |= (slack > settings.FULL_ACCURACY) & (slack < settings.BLURRED_SLACK)
+    if error >= settings.USABLE_ERROR or not blurred.any():
+        return start, error
+    for _ in range(settings.ACTIVE_SET_STEPS):
+        step = _step(data, point, tangents, sharp=True)
+        if step.status != "solved":  # too many rows were held, so the doubtful ones go free
+            z = point.z.copy()
+            z[data.zero : data.linear][blurred & (slack > settings.FULL_ACCURACY)] = 0
+            step = _step(data, point._replace(z=z), tangents, sharp=True)
+        if step.status != "solved":
+            break
+        point, tangents = step, _tangents(data, step)
+        sharper = _error(data, point, tangents, relaxed)
+        if sharper < max(error, settings.FULL_ACCURACY):
+            return point, sharper
+        if sharper > settings.WRONG_ACTIVE_SET and len(data.b) > settings.LARGE_PROGRAM:
+            break
     return start, error
 
 
-def unblurred(data: ConeData, point: Point) -> Point:
-    """Return the point with the multipliers of its linear rows that best show x = 0 optimal.
-
-    On a flat face, an interior point is pushed away from each inequality. A quadratic term pushes
-    back, and so leaves a slope that is none of the linear program's.
-    """
-    give = np.maximum((data.b - data.A @ point.x) / np.maximum(point.z, 1e-200), 1e-13)
-    give[: data.zero] = 1e-13
-    flat = np.arange(len(give)) < data.linear
-    # A row that looks slack starts from 0, but may take back what a tiny column needs.
-    z, active = np.where(flat & (give > 1e3), 0, point.z), flat & (give < 1e8)
-    rows, damping = data.A[active], diagonal(np.full(len(data.c), 1e-13))
-    system = sparse.block_array([[data.P + damping, rows.T], [rows, diagonal(-give[active])]])
-    right = np.append(-data.c - data.A.T @ z, np.zeros(rows.shape[0]))
-    z[active] += splu(system.tocsc(), "MMD_AT_PLUS_A", 1e-3).solve(right)[len(data.c) :]
-    z[data.zero : data.linear] = np.maximum(z[data.zero : data.linear], 0)
-    others = np.abs(data.c + data.A.T @ z).max() - np.abs(data.c + data.A.T @ point.z).max()
-    return point._replace(z=z) if others < 1e-12 else point
+def _full_accuracy(data: ConeData) -> float:
+    length = max(1, len(data.b) / settings.ROWS_AT_FULL_ACCURACY)
+    return min(settings.FULL_ACCURACY * length, settings.USABLE_ERROR / 2)
 
 
 def _step(
@@ -103,13 +120,13 @@ def _step(
     point: Point,
     tangents: _Tangents,
     sharp: bool,
-    settings: Mapping[str, Any] | None = None,
+    options: Mapping[str, Any] | None = None,
 ) -> Point:
-    damping = diagonal(_DAMPING / np.maximum(1, point.x**2) / np.sqrt(len(point.x)))
+    damping = diagonal(settings.NEWTON_DAMPING / np.maximum(1, point.x**2) / np.sqrt(len(point.x)))
     if not data.cones:  # the same step, without the cost of building empty matrices
         slope, slack = data.c + data.P @ point.x, data.b - data.A @ point.x
         program = replace(data, P=data.P + damping, c=slope, b=slack)
-        step = _on_active_set(program, point.z) if sharp else clarabel_solve(program, settings)
+        step = _on_active_set(program, point.z) if sharp else clarabel_solve(program, options)
         return step._replace(x=point.x + step.x)
     kept, count = ~tangents.smooth, len(data.b)
     rows = sparse.vstack(
@@ -134,7 +151,7 @@ def _step(
     if sharp:
         step = _on_active_set(program, np.append(point.z[: data.linear], tangents.weights))
     else:
-        step = clarabel_solve(program, settings)
+        step = clarabel_solve(program, options)
     turn = tangents.curvature @ (data.A @ step.x)  # the normals turn as the point moves
     return Point(point.x + step.x, rows.T @ step.z + turn, step.status)
 
@@ -148,32 +165,41 @@ def _on_active_set(program: ConeData, z: Array) -> Point:
     start = np.zeros(len(program.b))
     start[active] = z[active]
     gradient = program.c + program.A.T @ start
-    step = clarabel_solve(
-        ConeData(
-            program.P, gradient, program.A[rows], program.b[rows], len(active), 0, program.cones
-        )
-    )
+    held = replace(program, c=gradient, A=program.A[rows], b=program.b[rows])
+    step = clarabel_solve(replace(held, zero=len(active), nonnegative=0), settings.REFINED)
     start[rows] += step.z
     return step._replace(z=start)
 
 
-def _error(data: ConeData, point: Point, tangents: _Tangents) -> float:
-    """Return the largest error in the optimality conditions, each of first order in the point."""
-    slack, z = data.b - data.A @ point.x, point.z.copy()
-    z[data.rows_of(tangents.smooth)] = 0
-    z -= tangents.normals.T @ tangents.weights
-    size = np.maximum(1, abs(data.A) @ np.abs(point.x))
-    inequalities = slice(data.zero, data.linear)
-    errors = [
-        np.abs(slack / size)[: data.zero].max(initial=0),
-        -(slack / size)[inequalities].min(initial=0),
-        (tangents.values / np.maximum(1, abs(tangents.normals) @ np.abs(slack))).max(initial=0),
-        np.abs(slack * z)[inequalities].sum() + np.abs(data.per_cone(slack * z)).sum(),
-        data.dual_doubt(Point(point.x, z)),
-    ]
-    magnitude = max(1.0, abs(float(data.c @ point.x)))
-    error = np.max([*errors[:3], errors[3] / magnitude, errors[4] / magnitude])
+def _error(data: ConeData, point: Point, tangents: _Tangents, relaxed: bool = False) -> float:
+    """Return the largest error in the KKT conditions, each of first order in the point."""
+    slack, z = data.slack(point), point.z.copy()
+    if data.cones:
+        z[data.rows_of(tangents.smooth)] = 0
+        z -= tangents.weights @ tangents.normals
+    breach = -(slack / np.maximum(1, abs(data.A) @ np.abs(point.x)))[: data.linear]
+    breach[: data.zero] = np.abs(breach[: data.zero])
+    outside = tangents.values / np.maximum(1, abs(tangents.normals) @ np.abs(slack))
+    if relaxed:
+        outside = outside * tangents.weights
+    gap = np.abs(slack * z)[data.zero : data.linear].sum() + np.abs(data.per_cone(slack * z)).sum()
+    dual = np.array([gap, data.dual_error(Point(point.x, z))]) / max(1, abs(data.c @ point.x))
+    error = np.concatenate([breach, outside, dual]).max()
     return float(error) if np.isfinite(error) else np.inf
+
+
+def _backward_error(data: ConeData, point: Point) -> float:
+    """Return the error of a point as the solution for right sides that differ by rounding.
+
+    A feasible set with next to no width has huge multipliers, which magnify that rounding.
+    """
+    slack, rounding = data.slack(point), settings.FACE_ROUNDING
+    breach = np.append(np.abs(slack[: data.zero]), -slack[data.zero :]).max(initial=0)
+    if data.cones or not breach <= rounding or point.z[data.zero :].min(initial=0) < -rounding:
+        return np.inf
+    explained = settings.CANCELLATION * (np.abs(point.z) @ abs(data.A))
+    unexplained = np.maximum(np.abs(data.dual_residual(point)) - explained, 0)
+    return float(unexplained.sum() + np.maximum(slack - rounding, 0) @ np.abs(point.z))
 
 
 def _tangents(data: ConeData, point: Point) -> _Tangents:
@@ -186,7 +212,9 @@ def _tangents(data: ConeData, point: Point) -> _Tangents:
 
     # y exp(x / y) - z ≤ 0
     exp = data.of_kind("exp")
-    exp[exp] = slack[first[exp] + 1] > APEX * np.maximum(1e-3, np.abs(slack[first[exp]]) * 1e-3)
+    exp[exp] = slack[first[exp] + 1] > settings.EXP_CONE_EDGE * np.maximum(
+        1, np.abs(slack[first[exp]])
+    )
     at = first[exp]
     ratio = slack[at] / slack[at + 1]
     growth = np.exp(ratio)
@@ -199,7 +227,11 @@ def _tangents(data: ConeData, point: Point) -> _Tangents:
     tails = slack.copy()
     tails[first] = 0
     length = np.sqrt(data.per_cone(tails**2))
-    soc = data.of_kind("soc") & (data.sizes <= _WIDEST) & (length > APEX)
+    soc = (
+        data.of_kind("soc")
+        & (data.sizes <= settings.WIDEST_POLISHED_CONE)
+        & (length > settings.APEX)
+    )
     rows, at = data.rows_of(soc), first[soc]
     owner = data.owner[rows - data.linear]
     weights[soc] = np.maximum(z[at], 0)

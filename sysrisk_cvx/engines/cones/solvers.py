@@ -1,6 +1,5 @@
 """Calls to the solvers, and the order in which they are tried."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,19 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from sysrisk_cvx._util import checks
+from sysrisk_cvx.engines import settings, trace
 from sysrisk_cvx.engines.cones.data import Cone, ConeData, Point
-from sysrisk_cvx.errors import InputError
+from sysrisk_cvx.errors import InputError, NumericalError
 
-_TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12, "tol_ktratio": 1e-10}
-_SETTINGS: dict[str, list[dict[str, Any]]] = {
-    "CLARABEL": [
-        {},
-        {"max_step_fraction": 0.8, "min_switch_step_length": 1e-3, "max_iter": 400},
-        {"max_step_fraction": 0.9, "equilibrate_enable": False, "max_iter": 400},
-        {"static_regularization_constant": 1e-11, "max_step_fraction": 0.6, "max_iter": 600},
-    ],
-    "SCS": [{"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 10_000}],
-}
 _CLARABEL_STATUS = {
     "Solved": "solved",
     "AlmostSolved": "solved",
@@ -31,52 +21,57 @@ _CLARABEL_STATUS = {
     "DualInfeasible": "unbounded",
     "AlmostDualInfeasible": "unbounded",
 }
+_TIME_LIMIT_OPTIONS = {"SCS": "time_limit_secs", "OSQP": "time_limit", "HIGHS": "time_limit"}
 
 
-class Attempt(NamedTuple):
+class Solver(NamedTuple):
     """A solver with one choice of settings."""
 
-    solver: str
-    settings: Mapping[str, Any]
+    name: str
+    options: Mapping[str, Any]
     requested: bool = False
 
     def solve(self, data: ConeData) -> Point:
         """Solve; a point that is not "solved" may still be a good start for polishing."""
-        if self.solver == "CLARABEL":
-            return clarabel_solve(data, self.settings)
+        if self.name == "CLARABEL":
+            return clarabel_solve(data, self.options)
         return _cvxpy_solve(data, self)
 
 
-def attempts(solver: str | None) -> list[Attempt]:
+def solvers(requested: str | None = None) -> list[Solver]:
     """Return the retry chain: the solver asked for, other settings, then other solvers."""
-    names = list(_SETTINGS)
-    if solver is not None:
+    names = list(settings.SOLVER_OPTIONS)
+    if requested is not None:
         installed = cp.installed_solvers()
-        if not isinstance(solver, str) or solver.upper() not in installed:
+        if not isinstance(requested, str) or requested.upper() not in installed:
             raise InputError(
-                f"solver {checks.show(solver)} is not installed. "
-                + checks.suggestion(solver, installed)
+                f"solver {checks.show(requested)} is not installed. "
+                + checks.suggestion(requested, installed)
             )
-        names = list(dict.fromkeys([solver.upper(), *names]))
+        names = list(dict.fromkeys([requested.upper(), *names]))
     return [
-        Attempt(name, settings, solver is not None and name == names[0])
+        Solver(name, options, requested is not None and name == names[0])
         for name in names
-        for settings in _SETTINGS.get(name, [{}])
+        for options in settings.SOLVER_OPTIONS.get(name, [{}])
     ]
 
 
-def clarabel_solve(data: ConeData, settings: Mapping[str, Any] | None = None) -> Point:
+def clarabel_solve(data: ConeData, options: Mapping[str, Any] | None = None) -> Point:
     """Solve with a new Clarabel solver, as accurately as it can."""
-    options = clarabel.DefaultSettings()
-    options.verbose = False
-    options.direct_solve_method = "qdldl"
-    for name, value in {**_TIGHT, **(settings or {})}.items():
-        setattr(options, name, value)
+    chosen = clarabel.DefaultSettings()
+    chosen.verbose = False
+    chosen.direct_solve_method = "qdldl"
+    chosen.time_limit = trace.current().time_left()
+    chosen.iterative_refinement_enable = bool(options) or len(data.b) < settings.LARGE_PROGRAM
+    if data.cones and len(data.b) >= settings.LARGE_PROGRAM:
+        chosen.max_step_fraction = settings.CURVED_STEP
+    for name, value in {**settings.CLARABEL_TOLERANCES, **(options or {})}.items():
+        setattr(chosen, name, value)
     cones = [clarabel.ZeroConeT(data.zero), clarabel.NonnegativeConeT(data.nonnegative)]
     cones += [_clarabel_cone(cone) for cone in data.cones]
-    upper = sparse.triu(data.P, format="csc")
-    solver = clarabel.DefaultSolver(upper, data.c, data.A.tocsc(), data.b, cones, options)
-    solution = solver.solve()
+    upper = sparse.triu(data.P, format="csc") if data.P.nnz else sparse.csc_array(data.P.shape)
+    solution = clarabel.DefaultSolver(upper, data.c, data.A.tocsc(), data.b, cones, chosen).solve()
+    trace.current().time_left()
     status = _CLARABEL_STATUS.get(str(solution.status), "failed")
     return Point(np.array(solution.x), np.array(solution.z), status)
 
@@ -94,41 +89,70 @@ def _clarabel_cone(cone: Cone) -> Any:
     return clarabel.GenPowerConeT(cone.parameter, 1)
 
 
-def _cvxpy_solve(data: ConeData, attempt: Attempt) -> Point:
+def _cvxpy_solve(data: ConeData, solver: Solver) -> Point:
     """Hand the scaled data back to cvxpy, which knows how to call every other solver."""
-    x, curved = cp.Variable(len(data.c)), cp.Variable(max(1, len(data.b) - data.linear))
-    failure = Point(np.full(len(data.c), np.nan), np.full(len(data.b), np.nan), "failed")
-    parts = slice(data.zero), slice(data.zero, data.linear), slice(data.linear, None)
-    relations = (lambda e, b: e == b), (lambda e, b: e <= b), (lambda e, b: e + curved == b)
-    rows = [
-        relation(data.A[part] @ x, data.b[part])
-        for part, relation in zip(parts, relations, strict=True)
-        if data.b[part].size
-    ]
+    x = cp.Variable(len(data.c))
+    rows, memberships = as_constraints(data, x)
     objective = data.c @ x + (cp.quad_form(x, data.P, assume_PSD=True) / 2 if data.P.nnz else 0)
+    problem = cp.Problem(cp.Minimize(objective), rows + memberships)
+    failure = Point(np.full(len(data.c), np.nan), np.full(len(data.b), np.nan), "failed")
     try:
-        problem = cp.Problem(cp.Minimize(objective), rows + _memberships(data, curved))
-        raw, chain, inverse = problem.get_problem_data(attempt.solver, solver_opts={})
+        raw, chain, inverse_data = problem.get_problem_data(solver.name, solver_opts={})
     except cp.SolverError:
-        if not attempt.requested:
+        if not solver.requested:
             return failure
-        needs = sorted(
-            {cone.kind for cone in data.cones} | ({"quadratic"} if data.P.nnz else set())
-        )
+        needs = {cone.kind for cone in data.cones} | ({"quadratic"} if data.P.nnz else set())
         raise InputError(
-            f"solver {attempt.solver!r} cannot solve this program, which has terms of the kind "
-            f"{checks.listing(needs or ['linear'])}. Use 'CLARABEL', or leave solver out."
+            f"solver {solver.name!r} cannot solve this program, which has terms of the kind "
+            f"{checks.listing(sorted(needs) or ['linear'])}. Use 'CLARABEL', or leave solver out."
         ) from None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the certificate judges accuracy
-        try:
-            solution = chain.solve_via_data(problem, raw, solver_opts=dict(attempt.settings))
-            problem.unpack_results(solution, chain, inverse)
-        except cp.SolverError:
-            return failure
-    if x.value is None or any(row.dual_value is None for row in rows):
+
+    try:
+        outcome = chain.solve_via_data(problem, raw, solver_opts=_with_time_limit(solver))
+    except cp.SolverError:
+        return failure
+    except Exception as error:  # each vendor has exceptions of its own
+        raise InputError(
+            f"solver {solver.name!r} does not run: {error}. Check its licence, or leave solver out."
+        ) from error
+    if _was_interrupted(outcome):
+        raise KeyboardInterrupt
+    trace.current().time_left()
+    # Unlike `Problem.solve`, this does not warn of inaccuracy, which the certificate judges.
+    solution = chain.invert(outcome, inverse_data)
+    multipliers = [solution.dual_vars.get(row.id) for row in rows]
+    if x.id not in solution.primal_vars or any(z is None for z in multipliers):
         return failure  # Clarabel comes next, and explains infeasibility better
-    return Point(x.value, np.concatenate([np.ravel(row.dual_value) for row in rows]))
+    return Point(np.ravel(solution.primal_vars[x.id]), np.hstack(multipliers))
+
+
+def _with_time_limit(solver: Solver) -> dict[str, Any]:
+    left, name = trace.current().time_left(), _TIME_LIMIT_OPTIONS.get(solver.name)
+    return {**solver.options, **({name: left} if name and np.isfinite(left) else {})}
+
+
+def _was_interrupted(outcome: Any) -> bool:
+    """Return whether Ctrl-C ended the solve. SCS and OSQP trap it, and tell only in a status."""
+    if isinstance(outcome, dict):
+        return "interrupted" in str(outcome.get("info", ""))
+    return "interrupted" in str(getattr(getattr(outcome, "info", None), "status", ""))
+
+
+def as_constraints(
+    data: ConeData, x: cp.Expression
+) -> tuple[list[cp.Constraint], list[cp.Constraint]]:
+    """Return ``b - A x ∈ K`` in cvxpy: constraints for the rows, and for the curved cones."""
+    equations, inequalities = slice(data.zero), slice(data.zero, data.linear)
+    rows = []
+    if data.zero:
+        rows.append(data.A[equations] @ x == data.b[equations])
+    if data.nonnegative:
+        rows.append(data.A[inequalities] @ x <= data.b[inequalities])
+    if not data.cones:
+        return rows, []
+    slack = cp.Variable(len(data.b) - data.linear)
+    rows.append(data.A[data.linear :] @ x + slack == data.b[data.linear :])
+    return rows, _memberships(data, slack)
 
 
 def _memberships(data: ConeData, slack: cp.Variable) -> list[cp.Constraint]:
@@ -144,5 +168,5 @@ def _memberships(data: ConeData, slack: cp.Variable) -> list[cp.Constraint]:
             alphas = np.array([cone.parameter for cone in data.chosen(chosen)])
             constraints.append(cp.PowCone3D(*(slack[first + k] for k in range(3)), alphas))
         else:
-            raise cp.SolverError(f"{kind} cones are passed to Clarabel only")
+            raise NumericalError(f"{kind} cones are passed to Clarabel only")
     return constraints

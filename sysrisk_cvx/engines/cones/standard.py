@@ -1,7 +1,11 @@
-"""From a cvxpy problem to well-scaled cone data, and back."""
+"""From a cvxpy problem to well-scaled cone data, and back.
+
+With S the sizes of the columns and R those of the rows, the data are R⁻¹ A S, R⁻¹ b and S c over
+the size of the cost. So a value is S x, and a multiplier R⁻¹ z times the size of the cost.
+"""
 
 from collections.abc import Sequence
-from types import SimpleNamespace
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -9,7 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from sysrisk_cvx._util.checks import Array, Indices
-from sysrisk_cvx.engines.cones.data import Cone, ConeData, Point, diagonal
+from sysrisk_cvx.engines.cones import cvxpy_internals
+from sysrisk_cvx.engines.cones.data import Cone, ConeData, Point, cone_maxima, diagonal, row_sizes
 
 
 class StandardForm:
@@ -20,40 +25,26 @@ class StandardForm:
     """
 
     def __init__(self, problem: cp.Problem, scaled: Sequence[cp.Variable]) -> None:
-        raw, self._chain, self._inverse = problem.get_problem_data(
-            cp.CLARABEL, canon_backend=_backend(problem), solver_opts={}
+        backend = None if cvxpy_internals.fast_backend_serves(problem) else cp.SCIPY_CANON_BACKEND
+        raw, chain, inverse_data = problem.get_problem_data(
+            cp.CLARABEL, canon_backend=backend, solver_opts={}
         )
-        matrix, count = sparse.csr_array(raw["A"]), len(raw["c"])
-        matrix.eliminate_zeros()
-        quadratic = sparse.csr_array(raw.get("P", (count, count)))
-        dims = raw["dims"]
-        data = ConeData(quadratic, raw["c"], matrix, raw["b"], dims.zero, dims.nonneg, _cones(dims))
+        data = _cone_data(raw)
 
         # Mapping back a point whose entries are their own positions shows where things stand.
-        self._places = self._invert(np.arange(1.0, count + 1), np.arange(1.0, len(data.b) + 1))
-        self._offset = float(self._places.opt_val)
+        positions = np.arange(1.0, len(data.c) + 1), np.arange(1.0, len(data.b) + 1)
+        self._places = cvxpy_internals.mapped_back(chain, inverse_data, *positions)
+        self.constant = float(self._places.opt_val)
 
         known = np.concatenate([self.columns(variable).ravel() for variable in scaled])
         self.column_sizes = _column_sizes(data, known)
-        columns = diagonal(self.column_sizes)
-        matrix, quadratic, linear = (
-            matrix @ columns,
-            columns @ quadratic @ columns,
-            columns @ data.c,
-        )
-        sizes = _row_maxima(data, abs(matrix).max(axis=1).toarray().ravel())
-        sizes = np.maximum(sizes, 1e-3 * _row_maxima(data, np.abs(data.b)))  # a remote limit
-        self.row_sizes = np.where(sizes > 0, sizes, 1.0)
-        self.cost_size = max(np.abs(linear).max(), abs(quadratic).max()) or 1.0
-        self.data = ConeData(
-            quadratic / self.cost_size,
-            linear / self.cost_size,
-            diagonal(1 / self.row_sizes) @ matrix,
-            data.b / self.row_sizes,
-            data.zero,
-            data.nonnegative,
-            data.cones,
-        )
+        if np.any(self.column_sizes != 1):
+            sizes = diagonal(self.column_sizes)
+            data = replace(data, P=sizes @ data.P @ sizes, c=sizes @ data.c, A=data.A @ sizes)
+        self.row_sizes = row_sizes(data)
+        self.cost_size = np.abs(np.append(data.c, data.P.data)).max() or 1.0
+        data = data.rows_divided(self.row_sizes)
+        self.data = replace(data, P=data.P / self.cost_size, c=data.c / self.cost_size)
 
     def columns(self, variable: cp.Variable) -> Indices:
         """Return the column of each entry of a variable."""
@@ -76,19 +67,21 @@ class StandardForm:
 
     def dual_value(self, point: Point) -> tuple[float, float]:
         """Return the problem's dual objective, and how far its residuals could mislead."""
-        value, doubt = self.data.dual_value(point), self.data.dual_doubt(point)
-        return value * self.cost_size + self._offset, doubt * self.cost_size
-
-    def _invert(self, x: Array, z: Array) -> Any:
-        fake = SimpleNamespace(x=x, z=z, status="Solved", obj_val=0.0, solve_time=0, iterations=0)
-        return self._chain.invert(fake, self._inverse)
+        value = self.data.dual_value(point) * self.cost_size + self.constant
+        return value, self.data.dual_error(point) * self.cost_size
 
 
-def _backend(problem: cp.Problem) -> str | None:
-    """Name the slower backend if a user's expression needs it; cvxpy would warn as it switches."""
-    shapes = ({side.shape for side in c.args if side.size > 1} for c in problem.constraints)
-    fast = problem._supports_cpp() and all(len(sides) <= 1 for sides in shapes)
-    return None if fast else cp.SCIPY_CANON_BACKEND
+def has_price(constraint: cp.Constraint) -> bool:
+    """Return whether a constraint is an equation or an inequality, with a side to move."""
+    return isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality)
+
+
+def _cone_data(raw: dict[str, Any]) -> ConeData:
+    matrix = sparse.csr_array(raw["A"])
+    matrix.eliminate_zeros()
+    count, dims = len(raw["c"]), raw["dims"]
+    quadratic = sparse.csr_array(raw.get("P", (count, count)))
+    return ConeData(quadratic, raw["c"], matrix, raw["b"], dims.zero, dims.nonneg, _cones(dims))
 
 
 def _cones(dims: Any) -> tuple[Cone, ...]:
@@ -102,13 +95,6 @@ def _cones(dims: Any) -> tuple[Cone, ...]:
     )
 
 
-def _row_maxima(data: ConeData, values: Array) -> Array:
-    """Give each row of a curved cone the largest value in that cone, which scales as one."""
-    if not data.cones:
-        return values
-    return np.append(values[: data.linear], np.maximum.reduceat(values, data.starts)[data.owner])
-
-
 def _column_sizes(data: ConeData, known: Indices) -> Array:
     """Give each other variable the size at which it balances the terms that it stands beside."""
     entries = data.A.tocoo()
@@ -120,7 +106,7 @@ def _column_sizes(data: ConeData, known: Indices) -> Array:
     while not sizes.all():
         terms = np.zeros(len(data.b))
         np.maximum.at(terms, rows, values * sizes[columns])
-        terms = _row_maxima(data, terms)
+        terms = cone_maxima(data, terms)
         reached = (sizes[columns] == 0) & (terms[rows] > 0)
         if not reached.any():
             break

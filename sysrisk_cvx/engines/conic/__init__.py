@@ -3,19 +3,21 @@
 from sysrisk_cvx.engines.conic.program import Program, aggregate_program, inject_program
 from sysrisk_cvx.engines.conic.solve import (
     Solved,
-    certify_aggregate,
+    aggregate_gap,
+    optimise,
     refined_model,
-    solve_inject,
-    solved_program,
+    refuse_conflict,
+    rough_frame,
 )
 
 __all__ = [
     "Program",
     "Solved",
+    "aggregate_gap",
     "aggregate_program",
-    "certify_aggregate",
     "inject_program",
+    "optimise",
     "refined_model",
-    "solve_inject",
-    "solved_program",
+    "refuse_conflict",
+    "rough_frame",
 ]

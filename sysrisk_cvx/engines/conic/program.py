@@ -1,4 +1,10 @@
-"""A measure as one vectorised disciplined convex program."""
+"""A measure as one vectorised disciplined convex program: the extensive form of the two stages.
+
+minimise cost(d)  subject to  Z ≥ X - Y            (p ξ)
+Σ_{i in g} Y_i = d_g (p ν)
+L ≥ Λ(Z),  ρ(L) ≤ bound  (λ)
+the floors, the caps and the user's constraints on Y
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,10 +13,11 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.checks import Array, Mask
+from sysrisk_cvx.aggregation.base import SparseForm
 from sysrisk_cvx.block import rows_of
-from sysrisk_cvx.engines.model import InjectModel, Model
-from sysrisk_cvx.engines.scaling import Frame, frame_at, in_own_units
+from sysrisk_cvx.engines import settings
+from sysrisk_cvx.engines.model import Frame, InjectModel, Model, frame_at, in_own_units
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +47,12 @@ class Program:
     variables: dict[str, cp.Expression]
     constraints: dict[str, cp.Constraint]
     _scaled: dict[str, cp.Variable]
+    _stated: Mask  # the entries of Z that the program has
 
 
 def limits_of(named: dict[str, cp.Constraint]) -> dict[str, cp.Constraint]:
     """Return the constraints that the user has set, without those that only define variables."""
-    structural = ("residual", "aggregation", "budget")
+    structural = ("residual", "aggregation", "budget", "defining")
     return {name: c for name, c in named.items() if not name.startswith(structural)}
 
 
@@ -56,11 +64,14 @@ def aggregate_program(model: Model) -> Program:
         model = replace(model, risk=finer)
     (risk,), parts, inner = _system_risks([model], frame, model.x[model.live])
     problem = cp.Problem(cp.Minimize(risk - model.bound), [*parts.constraints.values(), *inner])
-    return Program(problem, parts.variables, parts.constraints, parts.scaled)
+    return Program(problem, parts.variables, parts.constraints, parts.scaled, parts.stated)
 
 
-def inject_program(model: InjectModel, frame: Frame) -> Program:
-    """Return the program: minimise the cost of the budgets subject to acceptance."""
+def inject_program(model: InjectModel, frame: Frame, sparse: bool = False) -> Program:
+    """Return the program: minimise the cost of the budgets subject to acceptance.
+
+    A `sparse` one leaves out the entries of Z that do not matter even without any injection.
+    """
     layout, count = model.layout, len(model.state_weights)
     y, d = cp.Variable((count, len(frame.origin)), "y"), cp.Variable(len(layout.groups), "d")
     splits = rows_of(frame.origin, count) + frame.unit * y
@@ -68,18 +79,20 @@ def inject_program(model: InjectModel, frame: Frame) -> Program:
     injections = layout.table(splits, len(model.p))
 
     received = injections if isinstance(model.live, slice) else injections[model.live]
-    risks, parts, inner = _system_risks(model.conditions, frame, model.x[model.live] - received)
+    smaller = _sparse_form(model, frame) if sparse else None
+    losses = model.x[model.live] - received
+    risks, parts, inner = _system_risks(model.conditions, frame, losses, smaller)
     named = parts.constraints | {
         **{c.name: risk <= c.bound for c, risk in zip(model.conditions, risks, strict=True)},
         "budget": frame.unit * (y @ layout.membership) == frame.unit * rows_of(d, count),
     }
-    named |= limit_constraints(model, splits)
+    named |= _limit_constraints(model, splits)
     problem = cp.Problem(cp.Minimize(layout.cost_form(budgets)), [*named.values(), *inner])
     variables = parts.variables | {"injections": injections, "budgets": budgets}
-    return Program(problem, variables, named, parts.scaled | {"y": y, "d": d})
+    return Program(problem, variables, named, parts.scaled | {"y": y, "d": d}, parts.stated)
 
 
-def limit_constraints(model: InjectModel, splits: cp.Expression) -> dict[str, cp.Constraint]:
+def _limit_constraints(model: InjectModel, splits: cp.Expression) -> dict[str, cp.Constraint]:
     """Return the floors, the caps and the user's constraints, by name."""
     layout, named = model.layout, {}
     # As constraints, since bounds that are attributes of a variable have no multipliers.
@@ -89,28 +102,47 @@ def limit_constraints(model: InjectModel, splits: cp.Expression) -> dict[str, cp
     if capped.size:
         named["upper"] = splits[:, capped] <= rows_of(layout.upper[capped], splits.shape[0])
     own = layout.user_constraints(splits, len(model.p))
-    return named | {f"constraints[{k}]": constraint for k, constraint in enumerate(own)}
+    stated = len(own) if layout.stated is None else layout.stated
+    kinds = ["constraints"] * stated + ["defining"] * (len(own) - stated)
+    return named | {f"{kind}[{k}]": own[k] for k, kind in enumerate(kinds)}
 
 
 class _Parts(NamedTuple):
     variables: dict[str, cp.Expression]
     constraints: dict[str, cp.Constraint]
     scaled: dict[str, cp.Variable]
+    stated: Mask
+
+
+def _sparse_form(model: InjectModel, frame: Frame) -> SparseForm | None:
+    if len(model.conditions) > 1 or not np.isfinite(model.layout.lower).all():
+        return None
+    most = model.x[model.live] - model.layout.lower + settings.SCREEN_HAIR * frame.unit
+    found = model.conditions[0].aggregation._sparse_form(most)
+    return found if found and found.entries.any() else None
 
 
 def _system_risks(
-    conditions: Sequence[Model], frame: Frame, losses: cp.Expression | Array
+    conditions: Sequence[Model],
+    frame: Frame,
+    losses: cp.Expression | Array,
+    smaller: SparseForm | None = None,
 ) -> tuple[list[cp.Expression], _Parts, list[cp.Constraint]]:
     """Return each ρ(Λ(Z)) for Z ≥ losses, the named parts, and the blocks' own constraints."""
+    stated = np.ones(losses.shape, dtype=bool) if smaller is None else smaller.entries
+    if smaller:
+        losses = cp.vec(losses, order="C")[np.flatnonzero(stated)]
     own = cp.Variable(losses.shape, "z")
     z = in_own_units(own, [model.aggregation for model in conditions], frame.unit)
-    parts = _Parts({"residual": frame.unit * z}, {"residual": frame.unit * z >= losses}, {"z": own})
+    parts = _Parts(
+        {"residual": frame.unit * z}, {"residual": frame.unit * z >= losses}, {"z": own}, stated
+    )
     risks, inner = [], []
     for model, scale, row_scales in zip(conditions, frame.scales, frame.row_scales, strict=True):
         suffix, sizes = model.name.removeprefix("acceptance"), row_scales[model.live]
-        ell = parts.scaled["l" + suffix] = cp.Variable(losses.shape[0], "l" + suffix)
+        ell = parts.scaled["l" + suffix] = cp.Variable(len(stated), "l" + suffix)
         system = parts.variables["system_loss" + suffix] = cp.multiply(sizes, ell)
-        aggregated = model.aggregation.form(z, frame.unit, sizes)
+        aggregated = (smaller or model.aggregation).form(z, frame.unit, sizes)
         parts.constraints["aggregation" + suffix] = cp.multiply(sizes, aggregated.value) <= system
         rated = model.risk.form(system / scale, model.p[model.live], scale)
         risks.append(scale * rated.value)

@@ -1,124 +1,143 @@
-"""Solve, polish, break ties, certify; and try again another way if the certificate fails."""
+"""Solve the cone program of a model, polish the point, and apply the tie rules.
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple, TypeVar
+Where the form of ρ only approximates it from below, the form is refined at the solution and the
+program is solved again, until the two agree there.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 
 from sysrisk_cvx._util.checks import Array
-from sysrisk_cvx.engines import diagnosis
-from sysrisk_cvx.engines.answer import Answer
-from sysrisk_cvx.engines.certificate import Audit, audit, require_passed
-from sysrisk_cvx.engines.cones import (
-    Attempt,
-    Point,
-    StandardForm,
-    attempts,
-    polish,
-    settle_dual,
-    settle_primal,
-)
+from sysrisk_cvx.engines import settings, trace
+from sysrisk_cvx.engines.cones import Point, Solver, StandardForm, has_price, polish
 from sysrisk_cvx.engines.conic import ties
 from sysrisk_cvx.engines.conic.program import Program, aggregate_program, inject_program, limits_of
 from sysrisk_cvx.engines.conic.reading import read_answer
-from sysrisk_cvx.engines.model import InjectModel, Model
-from sysrisk_cvx.engines.scaling import Frame, frame_at, rough_frame
+from sysrisk_cvx.engines.model import (
+    Answer,
+    FirstStage,
+    Frame,
+    InjectModel,
+    Model,
+    diagnosis,
+    frame_at,
+)
+from sysrisk_cvx.engines.recourse import acceptable_point, cheap_injections
 from sysrisk_cvx.errors import NumericalError
-from sysrisk_cvx.results.certificate import TOLERANCE, Certificate
-
-T = TypeVar("T")
-
-_MOST_REFINEMENTS = 40
-#: The largest error in the optimality conditions from which ties can still be told from near-ties.
-_ACCURATE = 1e-7
 
 
-class Solved(NamedTuple):
-    """A certified answer, with the refined model, the program and the point that gave it."""
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A model's program with a solver's point: an `Optimum`."""
 
-    answer: Answer
-    checked: Audit
     model: InjectModel
     frame: Frame
+    solver: Solver
     program: Program
     form: StandardForm
     point: Point
 
     @property
-    def splits(self) -> cp.Variable:
+    def splits_variable(self) -> cp.Variable:
         """The program's variable for the splits Y, centred and scaled by `frame`."""
         return self.program._scaled["y"]
 
+    @cached_property
+    def splits(self) -> Array:
+        """The injections of each state."""
+        scaled = self.form.value_of(self.point, self.splits_variable)
+        return self.frame.origin + self.frame.unit * scaled
 
-def solve_inject(model: InjectModel, solver: str | None) -> tuple[Answer, Audit]:
-    """Return the certified answer of a first-inject model."""
-    return solved_program(model, solver)[:2]
+    @property
+    def amounts(self) -> Array:
+        """The first-stage amounts."""
+        layout = self.model.layout
+        return self.splits[0] @ layout.membership if layout.states is None else self.splits.ravel()
 
+    @property
+    def systems(self) -> list[Array]:
+        """For each condition, the system loss of each scenario."""
+        residual = self.model.x - self.splits[self.model.states]
+        return [condition.aggregation.value(residual) for condition in self.model.conditions]
 
-def solved_program(model: InjectModel, solver: str | None = None) -> Solved:
-    """Return the certified answer together with its program, whose optimal faces are of use."""
-    frame = rough_frame(model)
-    diagnosis.require_curvature(model, frame.origin, frame.unit)
-
-    def run(attempt: Attempt) -> Solved:
-        nonlocal model, frame
-        for _ in range(_MOST_REFINEMENTS):
-            program = inject_program(model, frame)
-            form = StandardForm(program.problem, list(program._scaled.values()))
-            point = attempt.solve(form.data)
-            _explain_failure(model, frame, program, form, point)
-            point, error = polish(form.data, point)
-            if not error <= _ACCURATE:
-                frame = _better_frame(model, frame, program, form, point)
-                raise NumericalError(f"optimal only to {error:.0e}")
-            point = _break_ties(model, frame, program, form, point)
-            answer = read_answer(model, frame, program, form, point, attempt.solver)
+    def settled(self) -> tuple["Solved", Answer]:
+        """Return the optimum that the tie rules pick, with its answer."""
+        solved = self
+        for _ in range(settings.MOST_REFINEMENTS):
+            model, frame, solver, program, form, point = solved._parts
+            x = ties.nearest_injections(model, frame, program, form, point)
+            z = ties.least_multipliers(model, program, form, point)
+            solved = replace(solved, point=Point(x, z))
+            answer = read_answer(model, frame, program, form, solved.point, solver.name)
             finer = refined_model(model, answer.rows(model.x, slice(None)).injections)
             if finer is None:
                 break
-            model = finer
-        checked = audit(model, answer)
-        require_passed(checked.certificate)
-        return Solved(answer, checked, model, frame, program, form, point)
+            solved = _solve(finer, frame, solver)
+        return solved, answer
 
-    try:
-        return _first_success(run, solver)
-    except NumericalError:
-        _refuse_conflict(model, frame)
-        raise
+    def answer(self) -> Answer:
+        """Apply the tie rules, and return the tables and the prices."""
+        return self.settled()[1]
+
+    @property
+    def _parts(self) -> tuple[InjectModel, Frame, Solver, Program, StandardForm, Point]:
+        return self.model, self.frame, self.solver, self.program, self.form, self.point
 
 
-def certify_aggregate(model: Model, risk: float, solver: str | None) -> Certificate:
-    """Solve a first-aggregate program, and compare its dual value with the evaluated risk."""
-    program, frame = aggregate_program(model), frame_at([model], np.zeros(model.x.shape[1]))
+def optimise(model: InjectModel, frame: Frame, solver: Solver) -> Solved:
+    """Return an optimum of the model, polished to full accuracy."""
+    diagnosis.require_curvature(model, frame.origin, frame.unit)
+    solved = _solve(model, frame, solver)
+    for _ in range(settings.MOST_REFINEMENTS):
+        finer = refined_model(solved.model, solved.splits[model.states])
+        if finer is None:
+            break
+        solved = _solve(finer, solved.frame, solver)
+    return solved
+
+
+def rough_frame(model: InjectModel, first: FirstStage, point: Array | None = None) -> Frame:
+    """Return the frame around a point that is about acceptable."""
+    point = acceptable_point(model, first, point)
+    return frame_at(model.conditions, cheap_injections(model, first, point))
+
+
+def _solve(model: InjectModel, frame: Frame, solver: Solver, reframe: bool = True) -> Solved:
+    program = inject_program(model, frame, sparse=True)
     form = StandardForm(program.problem, list(program._scaled.values()))
+    point = solver.solve(form.data)
+    if point.status in ("infeasible", "unbounded"):
+        _explain(Solved(model, frame, solver, program, form, point))
+        raise NumericalError(f"wrongly found {point.status}")
+    point, error = polish(form.data, point)
+    solved = Solved(model, frame, solver, program, form, point)
+    note = f"{len(model.p):,} scenarios, KKT error {error:.0e}"
+    trace.current().iteration("conic", form.dual_value(point)[0], note)
+    if error <= settings.USABLE_ERROR:
+        trace.current().bound(lower=form.dual_value(point)[0])
+        return solved
+    if reframe and _looks_acceptable(solved):  # then it is a better guess than the first one
+        return _solve(model, frame_at(model.conditions, solved.splits[model.states]), solver, False)
+    raise NumericalError(f"optimal only to {error:.0e}")
 
-    def run(attempt: Attempt) -> Certificate:
-        value, doubt = form.dual_value(polish(form.data, attempt.solve(form.data))[0])
-        gap = (abs(risk - value) + doubt) / max(abs(risk), frame.scales[0])
-        return require_passed(Certificate(gap, 0.0, "conic", attempt.solver))
 
-    return _first_success(run, solver)
-
-
-def _first_success(run: Callable[[Attempt], T], solver: str | None) -> T:
-    failures = []
-    for attempt in attempts(solver):
-        try:
-            return run(attempt)
-        except NumericalError as error:
-            failures.append(f"{attempt.solver}: {error}")
-    raise NumericalError(
-        f"No solve could be certified to {TOLERANCE:g} ({'; '.join(failures)}). The model may be "
-        "nearly infeasible, have no minimum, or have an exponent too large for these losses. "
-        "Loosen the bound or the limits, lower the exponent, or try method='decomposition'."
-    )
+def aggregate_gap(model: Model, risk: float, solver: Solver) -> float:
+    """Solve a first-aggregate program, and compare its dual value with the evaluated risk."""
+    program = aggregate_program(model)
+    form = StandardForm(program.problem, list(program._scaled.values()))
+    value, error = form.dual_value(polish(form.data, solver.solve(form.data))[0])
+    trace.current().iteration("conic", value, f"{len(model.p):,} scenarios")
+    scale = frame_at([model], np.zeros(model.x.shape[1])).scales[0]
+    return (abs(risk - value) + error) / max(abs(risk), scale)
 
 
 def refined_model(model: InjectModel, injections: Array) -> InjectModel | None:
     """Return the model with forms of ρ that are closer at this solution; None if all are exact."""
+    if not any(condition.needs_refining for condition in model.conditions):
+        return None
     residual, p = (model.x - injections)[model.live], model.p[model.live]
     finer = [c.risk.refined(c.aggregation.value(residual), p) for c in model.conditions]
     if all(risk is None for risk in finer):
@@ -127,53 +146,44 @@ def refined_model(model: InjectModel, injections: Array) -> InjectModel | None:
     return replace(model, conditions=tuple(replace(c, risk=risk or c.risk) for c, risk in pairs))
 
 
-def _break_ties(
-    model: InjectModel, frame: Frame, program: Program, form: StandardForm, point: Point
-) -> Point:
-    spread = len(model.p)
-    primal = ties.injection_targets(model, frame, program, form)
-    dual = ties.multiplier_targets(model, program, form)
-    x = settle_primal(form.data, point, primal, spread).x if primal else point.x
-    return Point(x, settle_dual(form.data, point, dual, spread).z)
-
-
-def _explain_failure(
-    model: InjectModel, frame: Frame, program: Program, form: StandardForm, point: Point
-) -> None:
-    if point.status == "unbounded":
-        budgets, splits = (form.value_of(point, program._scaled[name]) for name in "dy")
-        moves = np.isfinite(splits).all() and budgets.any()
-
-        def excess(trial: Array) -> float:
-            return max(c.value(model.x - trial[model.states]) - c.bound for c in model.conditions)
-
-        origin = np.broadcast_to(frame.origin, splits.shape)
-        if moves and diagnosis.recedes(excess, origin, splits, model.layout.upper, frame.unit):
-            raise diagnosis.unbounded(model, budgets)
-    if point.status == "infeasible":
-        _refuse_conflict(model, frame)
-    if point.status in ("infeasible", "unbounded"):
-        raise NumericalError(f"wrongly found {point.status}")
-
-
-def _refuse_conflict(model: InjectModel, frame: Frame) -> None:
+def refuse_conflict(model: InjectModel, frame: Frame) -> None:
     """Raise if the user's constraints, or the domain of their cost, leave no solution."""
-    if model.layout.constraints or callable(model.layout.cost):
-        program = inject_program(model, frame)
-        limits, scaled = limits_of(program.constraints), list(program._scaled.values())
-        scales = {c.name: size for c, size in zip(model.conditions, frame.scales, strict=True)}
-        if error := diagnosis.conflict(program.problem, limits, scaled, scales):
-            raise error from None
+    if not (model.layout.constraints or callable(model.layout.cost)):
+        return
+    program = inject_program(model, frame)
+    form = StandardForm(program.problem, list(program._scaled.values()))
+    limits = {
+        name: form.rows(constraint).ravel() if has_price(constraint) else np.zeros(0, dtype=np.intp)
+        for name, constraint in limits_of(program.constraints).items()
+    }
+    rises = np.zeros(len(form.data.b))
+    for condition, scale in zip(model.conditions, frame.scales, strict=True):
+        rises[limits[condition.name]] = scale
+    diagnosis.refuse_conflict(form.data, limits, rises / form.row_sizes)
 
 
-def _better_frame(
-    model: InjectModel, frame: Frame, program: Program, form: StandardForm, point: Point
-) -> Frame:
-    """Return the frame around an inaccurate point, if that point is at least acceptable-looking."""
-    splits = frame.origin + frame.unit * form.value_of(point, program._scaled["y"])
-    injections = splits[model.states]
-    excess = [c.value(model.x - injections) - c.bound for c in model.conditions]
-    near = np.abs(splits - frame.origin).max() < 1e7 * frame.unit  # or the solver has diverged
-    if near and abs(np.max(excess / frame.scales)) < 1:
-        return frame_at(model.conditions, injections)
-    return frame
+def _explain(proof: Solved) -> None:
+    """Raise the error that a solver's proof of no solution points to, if it is borne out."""
+    model, frame = proof.model, proof.frame
+    if proof.point.status == "infeasible":
+        refuse_conflict(model, frame)
+        return
+    budgets, splits = (proof.form.value_of(proof.point, proof.program._scaled[n]) for n in "dy")
+    if not (np.isfinite(splits).all() and budgets.any()):
+        return
+    origin = np.broadcast_to(frame.origin, splits.shape)
+
+    def excess(trial: Array) -> float:
+        return max(c.value(model.x - trial[model.states]) - c.bound for c in model.conditions)
+
+    if diagnosis.recedes(excess, origin, splits, model.layout.upper, frame.unit):
+        raise diagnosis.unbounded(model, budgets)
+
+
+def _looks_acceptable(solved: Solved) -> bool:
+    model, frame = solved.model, solved.frame
+    if not np.abs(solved.splits - frame.origin).max() < settings.DIVERGED * frame.unit:
+        return False
+    pairs = zip(model.conditions, solved.systems, strict=True)
+    excess = [condition.rate(system) - condition.bound for condition, system in pairs]
+    return bool(abs(np.max(excess / frame.scales)) < 1)

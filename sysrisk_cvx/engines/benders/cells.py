@@ -1,0 +1,159 @@
+"""A condition in the master program: ρ on a few cells, each a weighted sum of system losses.
+
+With the tangents at the centre, and the `lifts` u by which the core corrects them,
+
+    cell_c = Σ_s W_cs (Q_s - ν_s · Δ + (M u)_s).
+
+If ρ has levels, the cells partition the scenarios: one lump for each density, and each scenario
+near the edge between two densities by itself. The master then holds ρ's own form on the cells.
+Otherwise each cell is a cut, and the master holds cell_c ≤ offset_c. Both stay below ρ.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from sysrisk_cvx._util.checks import Array, Indices
+from sysrisk_cvx.engines import settings
+from sysrisk_cvx.engines.benders.oracle import Cut, Evaluation
+from sysrisk_cvx.engines.cones import Builder, Link, StandardForm
+from sysrisk_cvx.engines.model import merged_risk
+
+
+class Lifts(NamedTuple):
+    """Each scenario's system loss is its tangent plus ``matrix @ x[columns]``."""
+
+    matrix: sparse.csr_array
+    columns: Indices
+
+
+class CellRows(NamedTuple):
+    """The rows of the cells and of the bound. λ is the sum of the latter's multipliers."""
+
+    cells: Indices
+    bound: Indices
+    factor: float
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The `lumps`, as rows of weights, and then the `singles`. Cuts have `offsets`."""
+
+    centre: Evaluation
+    lumps: Array
+    singles: Indices
+    offsets: Array | None = None
+
+    @classmethod
+    def of_cuts(cls, centre: Evaluation, others: Sequence[Cut] = ()) -> "Cells":
+        """Return the centre's own cut, and then the others."""
+        cuts = [centre.cut, *(cut for cut in others if is_new(centre, cut, [centre.cut]))]
+        masses, offsets = map(np.array, zip(*cuts, strict=True))
+        return cls(centre, masses, np.zeros(0, dtype=np.intp), offsets)
+
+    @classmethod
+    def of_levels(cls, centre: Evaluation, singles: Indices) -> "Cells":
+        """Return a lump for each density that the scenarios other than the singles have."""
+        weights = centre.oracle.condition.p.copy()
+        weights[singles] = 0
+        levels = pd.unique(centre.density[weights > 0])
+        lumps = (centre.density == levels[:, None]) * weights
+        return cls(centre, lumps / lumps.sum(axis=1, keepdims=True), singles)
+
+    def masses(self, multipliers: Array) -> Array:
+        """Return each scenario's mass, given the multipliers of the cells."""
+        mass = multipliers[: len(self.lumps)] @ self.lumps
+        mass[self.singles] += multipliers[len(self.lumps) :]
+        return mass
+
+    def weights_of(self, rows: Indices) -> sparse.csr_array:
+        """Return W for these scenarios, one a row."""
+        in_rows = np.flatnonzero(np.isin(rows, self.singles))
+        places = in_rows, np.searchsorted(self.singles, rows[in_rows])
+        own = sparse.csr_array((np.ones(len(in_rows)), places), (len(rows), len(self.singles)))
+        return sparse.hstack([sparse.csr_array(self.lumps[:, rows].T), own], format="csr")
+
+    def totals(self, values: Array, weighted: bool) -> Array:
+        """Return each cell's weighted sum of one value a scenario, or its plain sum."""
+        lumps = self.lumps if weighted else self.lumps > 0
+        return np.append(lumps @ values, values[self.singles])
+
+    def slopes(self, exact: Indices) -> Array:
+        """Return Σ_s W_cs ν_s, without the `exact` rows, whose lifts are their whole change."""
+        centre, oracle = self.centre, self.centre.oracle
+        first, take = oracle.first, oracle.condition.take
+        if self.offsets is not None and len(self.lumps) == 1 and oracle.recourse.by_formula:
+            if not exact.size:
+                return centre.slope[None, :]
+            if len(exact) < settings.FEW_ROWS * len(centre.system):  # cheaper than a pass
+                nu = oracle.respond(take(exact), exact, centre.point).nu
+                return centre.slope - first.totals(self.lumps[:, exact], nu, exact)
+        weights = self.lumps * oracle.condition.watched
+        weights[:, exact] = 0
+        own = np.zeros((len(self.singles), first.size))
+        places = np.flatnonzero(~np.isin(self.singles, exact))
+        if places.size:
+            rows = self.singles[places]
+            nu = oracle.respond(take(rows), rows, centre.point).nu
+            own[places[:, None], first.coordinates(rows)] = nu
+        return np.vstack([oracle.survey(centre.point, weights)[1], own])
+
+    def state(self, builder: Builder, moves: Indices, slopes: Array, lifts: Lifts) -> CellRows:
+        """Add the condition."""
+        centre = self.centre
+        values = self.totals(centre.system, weighted=True)
+        # Rounding must not empty an acceptance set that has no interior.
+        allowance = centre.rounding / 10
+        if self.offsets is None:
+            stated = self._state_form(builder, values, slopes, allowance)
+        else:
+            slack = self.offsets - values
+            slack[0] = -centre.excess  # the same, without its cancellation
+            rows = builder.inequalities(slack + allowance)
+            stated = CellRows(rows, rows, 1.0)
+        cell, amount = np.nonzero(slopes)
+        builder.put(stated.cells[cell], moves[amount], -slopes[cell, amount])
+        if lifts.columns.size:
+            lumps = sparse.csr_array(self.lumps @ lifts.matrix)
+            entries = sparse.vstack([lumps, lifts.matrix[self.singles]], format="coo")
+            builder.put(stated.cells[entries.row], lifts.columns[entries.col], entries.data)
+        return stated
+
+    def _state_form(
+        self, builder: Builder, values: Array, slopes: Array, allowance: float
+    ) -> CellRows:
+        """Add ρ(values + sizes · rises) ≤ bound, and the rows that bound each cell by its rise."""
+        centre, condition = self.centre, self.centre.oracle.condition
+        scales = centre.oracle.first.scales
+        unit = np.max(centre.slope * scales) or scales.max()
+        sizes = np.maximum(np.max(slopes * scales, axis=1), unit)
+        owner = self.lumps.argmax(axis=0) if len(self.lumps) else np.zeros(len(centre.system), int)
+        owner[self.singles] = len(self.lumps) + np.arange(len(self.singles))
+
+        rises = cp.Variable(len(values))
+        losses = values / unit + cp.multiply(sizes / unit, rises)
+        form = merged_risk(condition, owner).form(losses, self.totals(condition.p, False), unit)
+        bound = form.value <= (condition.bound + allowance) / unit
+        compiled = StandardForm(cp.Problem(cp.Minimize(0), [bound, *form.constraints]), [rises])
+
+        columns = builder.variables(np.ones(len(values)))
+        embedded = builder.embed(compiled.data, [Link(compiled.columns(rises), columns, 1.0)])
+        rows = builder.inequalities(np.zeros(len(values)))
+        builder.put(rows, columns, -sizes)
+        place = compiled.rows(bound).ravel()
+        return CellRows(rows, embedded[place], 1 / (unit * compiled.row_sizes[place[0]]))
+
+
+def is_new(centre: Evaluation, cut: Cut, known: Sequence[Cut]) -> bool:
+    """Return whether a cut differs from all known ones.
+
+    For a smooth ρ, the curvature does the work of a nearby cut and does it better.
+    """
+    kinked = centre.oracle.condition.risk.piecewise_linear
+    near = settings.SAME_CUT if kinked else settings.SAME_SMOOTH_CUT
+    return all(np.abs(cut.mass - other.mass).sum() > near for other in known)

@@ -1,0 +1,198 @@
+"""The Hessian of the Lagrangian cost + Σ_k λ_k g_k, by central differences on a sample of rows.
+
+    H = Σ_s m_s ∇²Q_s + λ Jᵀ ∇²ρ J,    with the masses m, and J the slopes of the system losses.
+
+Over a narrow step this is the smooth curvature, for Newton steps. Over a wide one it also spreads
+the kinks out, and serves as the metric of quasi-Newton and proximal steps.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sysrisk_cvx._util.checks import Array, Indices
+from sysrisk_cvx.engines import settings
+from sysrisk_cvx.engines.benders.kinks import StatedKinks
+from sysrisk_cvx.engines.benders.oracle import Evaluation
+from sysrisk_cvx.engines.benders.problem import Iterate, Problem
+from sysrisk_cvx.engines.model import sample_rows, weighted
+
+
+def wide_metric(problem: Problem, centre: Iterate, multipliers: Array) -> Array:
+    """Return a positive definite metric; a diagonal one if a dense master would be slow.
+
+    A rare scenario can make one diagonal entry huge, which would freeze that amount.
+    """
+    first, reference, step = problem.first, problem.unit_metric, settings.WIDE_STEP
+    dense = first.size <= settings.MOST_DENSE_AMOUNTS
+    hessian = np.zeros((first.size, first.size))
+    for evaluation, multiplier in zip(centre.evaluations, multipliers, strict=True):
+        hessian += _of_recourse(evaluation, multiplier * evaluation.cut.mass, step)
+        if dense and not evaluation.oracle.condition.risk.linear:
+            rows, p = _risk_sample(evaluation, np.zeros(0, dtype=np.intp))
+            hessian += multiplier * _of_risk(evaluation, rows, p, _jacobian(evaluation, rows), step)
+    hessian = np.nan_to_num(hessian, posinf=0, neginf=0) / np.outer(first.scales, first.scales)
+    hessian = semidefinite(hessian if dense else np.diag(hessian.diagonal()), reference)
+    shrink = np.maximum(hessian.diagonal() / (settings.MOST_CURVATURE * reference), 1) ** -0.5
+    floor = np.where(first.rates > 0, settings.EXPONENTIAL_FLOOR, settings.METRIC_FLOOR) * reference
+    missing = np.maximum(floor - hessian.diagonal(), settings.METRIC_FLOOR * reference)
+    return hessian * np.outer(shrink, shrink) + np.diag(missing)
+
+
+def smooth_hessian(
+    problem: Problem,
+    centre: Iterate,
+    masses: Sequence[Array],
+    kinks: StatedKinks,
+    moves: Indices,
+    sizes: Array,
+    shift: Array | float = 0.0,
+    left_out: Indices | None = None,
+) -> tuple[Indices, Array]:
+    """Return some columns of a master, and the curvature in them that the master does not hold.
+
+    `sizes` are the sizes of its variables. The lifts take part, since ρ bends with the true losses.
+    The curvature of Q is taken at a `shift` from the centre, and without the rows `left_out`.
+    """
+    first, step = problem.first, settings.NARROW_STEP
+    conditions = problem.model.conditions
+    bent = [k for k, c in enumerate(conditions) if not (c.risk.piecewise_linear or c.risk.linear)]
+    curved = [k for k, c in enumerate(conditions) if not c.aggregation.piecewise_linear]
+    if not (bent or curved):
+        return moves[:0], np.zeros((0, 0))
+    lifted = np.unique(np.concatenate([moves[:0], *(kinks.lifts[k].columns for k in bent)]))
+    lifted = lifted if len(lifted) <= settings.MOST_CURVED_LIFTS else lifted[:0]
+    scales = np.append(first.scales, sizes[lifted] * first.scales[0] / sizes[moves[0]])
+    hessian = np.zeros((len(scales), len(scales)))
+
+    for k in curved:
+        mass = masses[k].copy()
+        mass[kinks.exact if left_out is None else left_out] = 0
+        shifted = replace(centre.evaluations[k], point=first.probe(centre.point + shift))
+        hessian[: first.size, : first.size] += _remembered(shifted, mass)
+    for k in bent:
+        evaluation, lifts = centre.evaluations[k], kinks.lifts[k]
+        rows, p = _risk_sample(
+            evaluation, np.flatnonzero(np.diff(lifts.matrix.indptr) * len(lifted))
+        )
+        jacobian = np.zeros((len(rows), len(scales)))
+        jacobian[:, : first.size] = _jacobian(evaluation, rows)
+        if lifted.size:
+            jacobian[np.isin(rows, kinks.exact)] = 0
+            places = first.size + np.searchsorted(lifted, lifts.columns)
+            jacobian[:, places] = lifts.matrix[rows].toarray() * scales[places]
+        hessian += masses[k].sum() * _of_risk(evaluation, rows, p, jacobian, step)
+
+    costs = problem.limits.prices * first.scales
+    costs = np.append(costs, np.full(len(lifted), costs.max()))
+    hessian = semidefinite(np.nan_to_num(hessian, posinf=0, neginf=0), costs)
+    return np.append(moves, lifted), hessian / np.outer(scales, scales)
+
+
+def semidefinite(matrix: Array, reference: Array) -> Array:
+    """Return the matrix without its negative eigenvalues, in the scale of a reference diagonal."""
+    if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
+        return np.maximum(matrix, 0)
+    sizes = np.sqrt(np.outer(reference, reference))
+    values, vectors = np.linalg.eigh(matrix / sizes)
+    return (vectors * np.maximum(values, 0)) @ vectors.T * sizes
+
+
+def _remembered(centre: Evaluation, mass: Array) -> Array:
+    """Return the smooth curvature of Q; from a sample, that of a nearby point serves as well."""
+    oracle, known = centre.oracle, centre.oracle.last_hessian
+    if known and np.count_nonzero(mass) > settings.HESSIAN_SAMPLE:
+        moved = oracle.first.length(centre.point - known["point"])
+        shifted = np.abs(mass / mass.sum() - known["mass"]).sum()
+        if max(moved, shifted) < settings.SAME_HESSIAN:
+            return mass.sum() * known["hessian"]
+    hessian = _of_recourse(centre, mass, settings.NARROW_STEP)
+    if mass.any():
+        known.update(point=centre.point, mass=mass / mass.sum(), hessian=hessian / mass.sum())
+    return hessian
+
+
+def _of_recourse(centre: Evaluation, mass: Array, step: float) -> Array:
+    """Return Σ_s m_s ∇²Q_s, in scales."""
+    oracle, first = centre.oracle, centre.oracle.first
+    hessian = np.zeros((first.size, first.size))
+    rows, factors = sample_rows(mass, _sample_size(centre, step))
+    if not rows.size:
+        return hessian
+    x = np.asfortranarray(oracle.condition.take(rows))
+    weights = (mass[rows] * factors)[None, :]
+    amounts = np.arange(first.size)
+    within = amounts % first.width  # one probe serves all states, and all of a separable Λ
+    separable = oracle.condition.aggregation.separable
+    middle = oracle.respond(x, rows, centre.point).nu if step == settings.NARROW_STEP else None
+    for probed in [within] if separable else range(first.width):
+        move = step * first.scales * (within == probed)
+        low, high = first.probe(centre.point - move), first.probe(centre.point + move)
+        before, after = (oracle.respond(x, rows, point).nu for point in (low, high))
+        change = before - after
+        if middle is not None:  # a row that meets a kink is no sample of the curvature
+            inside = first.amounts((low < centre.point) & (centre.point < high), rows)
+            uneven = np.abs(before - 2 * middle + after) > settings.UNEVEN_BEND * np.abs(change)
+            uneven |= np.abs(change) > settings.UNEVEN_BEND * np.abs(middle)
+            kinked = uneven & inside
+            change[kinked if separable else kinked.any(axis=1)] = 0
+        columns = amounts - within + probed
+        way = ((high - low) / first.scales)[columns]
+        total = first.totals(weights, change, rows)[0] * first.scales
+        hessian[amounts, columns] = np.divide(total, way, out=np.zeros(first.size), where=way > 0)
+    return _symmetric(hessian, first.scales)
+
+
+def _sample_size(centre: Evaluation, step: float) -> int:
+    exact = step == settings.NARROW_STEP
+    least = settings.HESSIAN_SAMPLE if exact else settings.METRIC_SAMPLE
+    return max(least, int(settings.SAMPLE_SHARE * len(centre.system)))
+
+
+def _risk_sample(centre: Evaluation, certain: Indices) -> tuple[Indices, Array]:
+    """Return a sample that has the `certain` rows, with probabilities that keep ρ as it is."""
+    condition = centre.oracle.condition
+    size = settings.HESSIAN_SAMPLE if condition.risk.law_invariant else len(condition.p)
+    chances = condition.p + centre.cut.mass
+    chances[certain] = 0
+    rows, factors = sample_rows(chances, size)
+    rows, factors = np.append(rows, certain), np.append(factors, np.ones(len(certain)))
+    order = np.argsort(rows)
+    p = (condition.p[rows] * factors)[order]
+    return rows[order], p / p.sum()
+
+
+def _jacobian(centre: Evaluation, rows: Indices) -> Array:
+    """Return how each row's system loss moves with a scale of each amount."""
+    oracle, first = centre.oracle, centre.oracle.first
+    nu = oracle.respond(oracle.condition.take(rows), rows, centre.point).nu
+    jacobian = np.zeros((len(rows), first.size))
+    watched = oracle.condition.watched[rows].astype(float)
+    jacobian[np.arange(len(rows))[:, None], first.coordinates(rows)] = weighted(watched, nu)
+    return -jacobian * first.scales
+
+
+def _of_risk(centre: Evaluation, rows: Indices, p: Array, jacobian: Array, step: float) -> Array:
+    """Return Jᵀ ∇²ρ J."""
+    risk, system = centre.oracle.condition.risk, centre.system[rows]
+    middle = risk.density(system, p) if step == settings.NARROW_STEP else None
+    changes = np.zeros(jacobian.shape[::-1])
+    for j in np.flatnonzero(jacobian.any(axis=0)):
+        move = step * jacobian[:, j]
+        before, after = risk.density(system - move, p), risk.density(system + move, p)
+        changes[j] = after - before
+        if middle is not None:  # at a kink, the cuts hold what a difference would blur
+            uneven = p @ np.abs(before - 2 * middle + after)
+            changes[j] *= uneven <= settings.UNEVEN_BEND * (p @ np.abs(after - before))
+            changes[j] *= p @ np.abs(after - before) <= settings.UNEVEN_BEND
+    hessian = (changes * p) @ jacobian / (2 * step)
+    return _symmetric(hessian.T, np.abs(jacobian).max(axis=0))
+
+
+def _symmetric(matrix: Array, steps: Array) -> Array:
+    """Take each pair of entries from the column with the longer step, which has less rounding."""
+    longer = np.sign(steps[None, :] - steps[:, None]) * (steps[None, :] != steps[:, None])
+    similar = np.maximum.outer(steps, steps) < 10 * np.minimum.outer(steps, steps)
+    share = np.where(similar, 0.5, (1 + longer) / 2)
+    return share * matrix + (1 - share) * matrix.T

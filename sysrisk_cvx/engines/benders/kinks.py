@@ -1,0 +1,99 @@
+"""The contract for kinks of Q: how they are found, and how a master states them exactly.
+
+A tangent of Q is exact up to the next kink. The few kinks near the centre therefore get variables
+of their own, the lifts, and with them the master has the same corners as the true problem. There
+are two kinds: single entries at a corner of Λ (`hinges`), and whole scenarios (`scenarios`).
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from sysrisk_cvx._util.checks import Array, Indices, Mask
+from sysrisk_cvx.engines.benders.cells import Cells, Lifts
+from sysrisk_cvx.engines.benders.problem import Problem
+from sysrisk_cvx.engines.cones import Builder
+
+#: Corrects the ξ and ν that the tangents give for a block of rows, in place.
+Correction = Callable[[Array, Array, Any], None]
+
+
+class Entries(NamedTuple):
+    """Entries of ξ or ν that depend on the kinks' own multipliers.
+
+    Entries of a group have the same density. `image` maps the master's multipliers to the mass
+    that each group has beyond its tangents'.
+    """
+
+    rows: Indices
+    columns: Indices
+    groups: Indices
+    image: sparse.csr_array
+
+
+class StatedKinks:
+    """The kinks in one master; this base holds none.
+
+    Attributes
+    ----------
+    lifts
+        For each condition, how the kinks' variables raise each scenario's loss.
+    exact
+        The scenarios that have no tangent, since their lifts are their whole change.
+    residuals, residual_columns
+        For these scenarios, X - Y at the centre and the columns of its move.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        rows, columns = problem.model.scenarios.shape
+        self.exact = np.zeros(0, dtype=np.intp)
+        self.lifts = [Lifts(sparse.csr_array((rows, 0)), self.exact)] * len(problem.oracles)
+        self.residuals = np.zeros((0, columns))
+        self.residual_columns = self.residuals.astype(np.intp)
+
+    def entries(self, field: str, count: int) -> Entries:
+        """Return the entries of "xi" or "nu" that the kinks decide, for `count` multipliers."""
+        return Entries(self.exact, self.exact, self.exact, sparse.csr_array((0, count)))
+
+    def rows_on_kinks(self, values: Array) -> Indices:
+        """Return the scenarios whose tangents end exactly at a solution."""
+        return self.exact
+
+    def binding(self, values: Array, masses: Sequence[Array]) -> tuple[Indices, Array]:
+        """Return rows that may bind, with the multipliers that they would then have."""
+        return self.exact[:0], np.zeros(0)
+
+    def correction(self, values: Array, multipliers: Array, masses: Sequence[Array]) -> Correction:
+        """Return what a solution's multipliers change in the tangents' densities."""
+        return lambda xi, nu, rows: None
+
+
+@dataclass(frozen=True, eq=False)
+class Kinks(ABC):
+    """Finds and states kinks. Each has a number, and the lists of them are sorted."""
+
+    problem: Problem
+
+    #: Whether stating them takes cvxpy, whose variables cannot be magnified.
+    compiled = False
+
+    @property
+    @abstractmethod
+    def budget(self) -> float:
+        """How many kinks a master takes without slowing down much."""
+
+    @abstractmethod
+    def between(
+        self, start: Array, end: Array, anchor: Array, among: Mask, known: Indices, most: float
+    ) -> Indices:
+        """Return about the `most` new kinks between two points that are nearest to the anchor."""
+
+    @abstractmethod
+    def state(
+        self, builder: Builder, moves: Indices, kinks: Indices, cells: Sequence[Cells], zoom: float
+    ) -> StatedKinks:
+        """Add the kinks' variables and rows."""

@@ -1,0 +1,79 @@
+"""The optimum that decomposition finds, and the tie rules on its master's faces.
+
+The multipliers need every kink on which the optimum lies, and the amounts every kink that ends the
+face. While either rule finds a new one, the master is solved again with it.
+"""
+
+from dataclasses import dataclass
+
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx.engines import settings
+from sysrisk_cvx.engines.benders.densities import least_multipliers
+from sysrisk_cvx.engines.benders.face import nearest_optimum, optimal_moves
+from sysrisk_cvx.engines.benders.injections import Injections
+from sysrisk_cvx.engines.benders.master import Solution
+from sysrisk_cvx.engines.benders.problem import Iterate
+from sysrisk_cvx.engines.benders.quasi_newton import rough_optimum
+from sysrisk_cvx.engines.benders.reading import read_answer
+from sysrisk_cvx.engines.benders.search import Search
+from sysrisk_cvx.engines.model import Answer, FirstStage, InjectModel, diagnosis
+from sysrisk_cvx.errors import NumericalError
+
+
+@dataclass(frozen=True, eq=False)
+class Converged:
+    """A search with the solution that proves its trial optimal: an `Optimum`."""
+
+    search: Search
+    solution: Solution
+    trial: Iterate
+
+    @property
+    def amounts(self) -> Array:
+        """The first-stage amounts."""
+        return self.trial.point
+
+    @property
+    def systems(self) -> list[Array]:
+        """For each condition, the system loss of each scenario."""
+        return [evaluation.system for evaluation in self.trial.evaluations]
+
+    def answer(self) -> Answer:
+        """Apply the tie rules, and return the tables and the prices."""
+        search, solution, trial = self.search, self.solution, self.trial
+        for _ in range(settings.MOST_TIE_ROUNDS):
+            if not search.learn_ties(trial) and (settled := _settled(search, solution, trial)):
+                return read_answer(least_multipliers(solution), *settled)
+            solution, trial = search.converge()
+        raise NumericalError("the tie rule could not be met")
+
+
+def optimise(model: InjectModel, first: FirstStage, start: Array | None = None) -> Converged:
+    """Return an optimum of a model whose scenarios are independent once the amounts are given."""
+    rough = rough_optimum(model, first, start)
+    layout = model.layout
+    origin = (first.budgets(rough.centre.point) / layout.sizes)[layout.group_of]
+    diagnosis.require_curvature(model, origin, first.unit)
+    search = Search(rough)
+    return Converged(search, *search.converge())
+
+
+def _settled(search: Search, solution: Solution, trial: Iterate) -> tuple[Array, Injections] | None:
+    """Return the nearest optimal amounts with their injections; None if the core had to grow."""
+    problem, injections = search.problem, Injections.of(solution)
+    face, final = optimal_moves(solution), trial
+    if face is not None:
+        nearest = nearest_optimum(search, solution, face, injections)
+        if nearest is None:
+            return None
+        final = nearest
+        at_limit = problem.first.length(final.point - trial.point) > search.farthest / 2
+        if at_limit or not problem.first.suits(final.point):
+            search.farthest *= 10 if problem.first.suits(final.point) else 1
+            search.move_to(final)
+            return None
+    injections = injections.with_ceiling(final)
+    if face is not None and search.hold_scenarios(injections.crowded):
+        return None  # their distance is not that of the nearest split
+    crowded = problem.model.take(injections.crowded)
+    return final.point, injections.below_ceiling(crowded, final.point)

@@ -1,0 +1,139 @@
+"""The KKT conditions of an answer, recomputed in NumPy from its tables.
+
+violation   the breach of the conditions, the limits and the budget equations
+gap         |cost - (E[ξ X] - α)| + Σ_k |λ_k (ρ_k - bound_k)| + the error of the multipliers
+"""
+
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx.engines import settings
+from sysrisk_cvx.engines.certificate.stationarity import Stationarity
+from sysrisk_cvx.engines.cones import StandardForm, clarabel_solve
+from sysrisk_cvx.engines.model import Answer, InjectModel, price_level
+from sysrisk_cvx.errors import NumericalError
+from sysrisk_cvx.results.certificate import Certificate
+
+
+class Audit(NamedTuple):
+    """The figures that follow from an answer's tables, with their certificate."""
+
+    risk: float
+    allocation: Array
+    exposure: float
+    certificate: Certificate
+    caveat: str | None
+
+
+def audit(model: InjectModel, answer: Answer) -> Audit:
+    """Recompute everything that can be from the answer's tables, and compare."""
+    layout, p, budgets = model.layout, model.p, answer.budgets
+    aggregations, tables = [c.aggregation for c in model.conditions], answer.rows
+    stationarity = Stationarity(model, answer)
+
+    def measure(x: Array, rows: slice) -> tuple[Any, ...]:
+        y, xi, nu = tables(x, rows)
+        residual = x - y
+        systems = [aggregation.value(residual) for aggregation in aggregations]
+        counted = residual if p[rows].all() else residual[p[rows] > 0]
+        caveats = (aggregation.caveat(counted) for aggregation in aggregations if len(counted))
+        mean = p[rows] @ nu
+        if layout.deterministic and np.all(y == y[0]):  # the common case, at a third of the cost
+            y, shares = y[:1], y[0] * mean[layout.group_of]
+        else:
+            shares = p[rows] @ (nu[:, layout.group_of] * y)
+        spent = np.abs(y @ layout.membership - budgets).max()
+        breach = np.max([spent, np.max(layout.lower - y), np.max(y - layout.upper)])
+        exposure = float(p[rows] @ np.einsum("si,si->s", xi, x))
+        moments = stationarity.moments(residual, y, xi, rows)
+        return systems, shares, mean, exposure, breach, moments, next(filter(None, caveats), None)
+
+    blocks = model.scan(measure)
+    systems, shares, means, exposures, breaches, moments, caveats = zip(*blocks, strict=True)
+    totals = np.sum(means, axis=0)
+    allocation, exposure = np.sum(shares, axis=0), float(np.sum(exposures))
+    risk = layout.cost_of(budgets)
+    excess = np.array(
+        [
+            condition.rate(np.concatenate([block[k] for block in systems])) - condition.bound
+            for k, condition in enumerate(model.conditions)
+        ]
+    )
+
+    size = max(abs(risk), price_level(model, budgets, answer.unit) * answer.unit)
+    size = max(size, settings.EXPOSURE_ROUNDING * abs(exposure))
+    slackness = np.abs(answer.prices.acceptance * excess).sum()
+    splits = _splits(model, answer) if layout.constraints else None
+    own = -np.inf if splits is None else _signed_breach(model, splits, answer.unit)
+    binding = splits if own >= -settings.NEARLY_BINDING else None
+    error = np.maximum(answer.dual_error, stationarity.error(moments, excess, allocation, binding))
+    gap = (abs(risk - (exposure - answer.penalty)) + error + slackness) / size
+    capital = max(answer.unit, np.abs(budgets).max())
+    violation = np.max(
+        [
+            0.0,
+            np.max(excess / answer.scales),
+            np.max(breaches) / answer.unit,
+            np.abs(allocation @ layout.membership - budgets).max() / capital,
+            np.abs(totals - 1).max(),
+            own,
+        ]
+    )
+    certificate = Certificate(float(gap), float(violation), answer.method, answer.solver)
+    allocation /= totals[layout.group_of]  # or a large sure loss would magnify the last digits of ν
+    return Audit(risk, allocation, exposure, certificate, next(filter(None, caveats), None))
+
+
+def require_passed(certificate: Certificate) -> Certificate:
+    """Raise unless the certificate passes."""
+    if not certificate.passed:
+        raise NumericalError(f"gap {certificate.gap:.0e}, violation {certificate.violation:.0e}")
+    return certificate
+
+
+def _splits(model: InjectModel, answer: Answer) -> Array:
+    """Return the injections of each state."""
+    layout = model.layout
+    if layout.states is None:
+        return answer.rows(model.x, slice(None)).injections
+    blank = np.zeros((1, len(layout.lower)))  # the losses play no part in these injections
+    first_rows = np.unique(layout.states, return_index=True)[1]
+    return np.vstack([answer.rows(blank, slice(r, r + 1)).injections for r in first_rows])
+
+
+def constraint_violation(model: InjectModel, splits: Array, unit: float) -> float:
+    """Return the largest breach of a user's constraint, relative to the size of its terms.
+
+    `splits` has a row for each state.
+    """
+    return float(np.maximum(_signed_breach(model, splits, unit), 0))
+
+
+def _signed_breach(model: InjectModel, splits: Array, unit: float) -> float:
+    """Return `constraint_violation`, or minus the least slack if all are slack inequalities."""
+    layout = model.layout
+    here = layout.user_constraints(cp.Constant(splits), len(model.p))
+    moved = splits + unit * np.linspace(0.5, 1.5, splits.shape[1])
+    nearby = layout.user_constraints(cp.Constant(moved), len(model.p))
+    if any(constraint.variables() for constraint in here):
+        return _distance_from_constraints(model, splits, unit)
+    worst = -np.inf
+    for constraint, other in zip(here, nearby, strict=True):
+        terms = np.concatenate([np.ravel(side.value) for side in constraint.args + other.args])
+        size = np.abs(terms[np.isfinite(terms)]).max(initial=0) or 1.0
+        signed = isinstance(constraint, cp.constraints.Inequality)
+        breach = constraint.expr.value if signed else constraint.violation()
+        worst = np.max([worst, np.max(breach) / size])
+    return float(worst)
+
+
+def _distance_from_constraints(model: InjectModel, splits: Array, unit: float) -> float:
+    """Return how far the splits are from constraints that have variables of their own."""
+    move = cp.Variable(splits.shape)
+    constraints = model.layout.user_constraints(splits + unit * move, len(model.p))
+    form = StandardForm(cp.Problem(cp.Minimize(cp.max(cp.abs(move))), constraints), [move])
+    point = clarabel_solve(form.data)
+    return np.abs(form.value_of(point, move)).max() if point.status == "solved" else np.inf

@@ -1,0 +1,128 @@
+"""Whether densities and prices are multipliers of the returned injections.
+
+The dual value rests on the engine's own penalty. These checks rest on the blocks' values alone.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx.engines import settings
+from sysrisk_cvx.engines.certificate.subgradients import Term, slope_error
+from sysrisk_cvx.engines.certificate.transfers import charge, transfer_gain
+from sysrisk_cvx.engines.model import Answer, InjectModel, lengths
+
+
+class Moments(NamedTuple):
+    """Sums over some rows: E[ξ], E[ξ Y], ξ's error, and each system loss for more and less loss."""
+
+    density: Array
+    weighted: Array
+    error: float
+    probed: list[Array]
+
+
+class Stationarity:
+    """Takes the `moments` of each block of rows, and turns them into an `error` in money."""
+
+    def __init__(self, model: InjectModel, answer: Answer) -> None:
+        self.model, self.answer = model, answer
+        step = settings.PROBE * lengths([c.aggregation for c in model.conditions], answer.unit)
+        self.steps = np.array([step, -step])
+        # A wrong density must not hide behind a risk that is far larger than the losses' spread.
+        self.reach = max(answer.unit, np.abs(answer.budgets).sum() / 10)
+
+    def moments(self, residual: Array, y: Array, xi: Array, rows: slice) -> Moments:
+        """Return the moments of a block; `y` may be one row that stands for all."""
+        p, conditions = self.model.p[rows], self.model.conditions
+        density = p @ xi
+        probed = [c.aggregation.value(residual + step) for step in self.steps for c in conditions]
+        weighted = density * y[0] if len(y) == 1 else p @ (xi * y)
+        pairs = zip(conditions, self.answer.weights, strict=True)
+        terms = [Term(c.aggregation, weights[rows]) for c, weights in pairs if weights[rows].any()]
+        return Moments(density, weighted, slope_error(terms, residual, xi, p, self.reach), probed)
+
+    def error(
+        self, blocks: Sequence[Moments], excess: Array, allocation: Array, splits: Array | None
+    ) -> float:
+        """Return the largest error, given each condition's ρ - bound and the allocation.
+
+        `splits` are the injections of each state, if a constraint of the user's binds there.
+        """
+        density = np.sum([block.density for block in blocks], axis=0)
+        weighted = np.sum([block.weighted for block in blocks], axis=0)
+        errors = [
+            sum(block.error for block in blocks),
+            self._of_conditions(blocks, excess, density),
+            self._of_cost(density, allocation, splits),
+        ]
+        if splits is None or self.model.layout.deterministic:  # else ξ - ν has further causes
+            errors.append(self._of_limits(weighted - density * allocation, allocation))
+        else:
+            errors.append(transfer_gain(self.model, self.answer, splits, self.reach))
+        return float(np.max(errors))
+
+    def _of_conditions(self, blocks: Sequence[Moments], excess: Array, density: Array) -> float:
+        """Test the subgradient inequality of Σ_k λ_k ρ_k(Λ_k) for a sure loss and a sure gain."""
+        systems = (np.concatenate(parts) for parts in zip(*(b.probed for b in blocks), strict=True))
+        conditions, multipliers = self.model.conditions, -self.answer.prices.acceptance
+        shortfalls = np.array([np.sum(step * density) for step in self.steps])
+        for side in range(2):
+            for condition, multiplier, here in zip(conditions, multipliers, excess, strict=True):
+                rise = condition.rate(next(systems)) - condition.bound - here
+                # The edge of Λ's domain is a limit too, and has a price where the bound has none.
+                shortfalls[side] -= rise if rise == np.inf else multiplier * rise
+        return np.max([0, *shortfalls])
+
+    def _of_cost(self, density: Array, allocation: Array, splits: Array | None) -> float:
+        """Test that E[ξ] and the prices of all limits add up to the cost of capital."""
+        layout, prices = self.model.layout, self.answer.prices
+        worth = density + prices.lower + prices.upper
+        less, more = (0.0, 0.0) if splits is None else self._constraint_slopes(splits)
+        least, most = self._cost_slopes() if callable(layout.cost) else (layout.cost, layout.cost)
+        least, most = least.copy(), most.copy()
+        np.maximum.at(least, layout.group_of, worth - more)
+        np.minimum.at(most, layout.group_of, worth - less)
+        reach = max(self.reach, np.abs(allocation).sum() / 10)
+        errors = (least - most)[layout.group_of], -prices.lower, prices.upper
+        return reach * np.maximum(errors, 0).sum()
+
+    def _of_limits(self, centred: Array, allocation: Array) -> float:
+        """Test that only tight floors and caps have a price."""
+        layout, prices, slack = self.model.layout, self.answer.prices, centred
+        for price, limit in ((prices.lower, layout.lower), (prices.upper, layout.upper)):
+            slack = slack + price * np.where(price != 0, limit - allocation, 0)
+        return np.abs(slack).sum()
+
+    def _constraint_slopes(self, splits: Array) -> tuple[Array, Array]:
+        """Return the slopes of the priced constraints below and above each sure injection."""
+        step = max(self.answer.unit, settings.LEAST_SPLIT_UNIT * np.abs(splits).max())
+        step *= settings.DIFFERENCE_STEP
+
+        def charged(move: Array | float) -> float:
+            total = charge(self.model, self.answer, cp.Constant(splits + move))
+            return np.nan if total is None else float(total.value)
+
+        here, moves = charged(0.0), step * np.eye(splits.shape[1])
+        less, more = (np.array([charged(move) for move in side]) for side in (-moves, moves))
+        less, more = (here - less) / step, (more - here) / step
+        less -= settings.SAME_SLOPE * np.abs(less)  # prices can be huge
+        more += settings.SAME_SLOPE * np.abs(more)
+        return np.where(np.isnan(less), -np.inf, less), np.where(np.isnan(more), np.inf, more)
+
+    def _cost_slopes(self) -> tuple[Array, Array]:
+        """Return the slopes of a cost function below and above each budget."""
+        layout, budgets = self.model.layout, self.answer.budgets
+        step = settings.DIFFERENCE_STEP * self.answer.unit
+
+        def cost(point: Array) -> float:
+            form = layout.cost_form(cp.Constant(point))
+            inside = all(np.all(limit.violation() == 0) for limit in form.domain)
+            return float(form.value) if inside else np.inf
+
+        here, moves = layout.cost_of(budgets), step * np.eye(len(budgets))
+        less, more = (np.array([cost(budgets + move) for move in side]) for side in (-moves, moves))
+        return (here - less) / step, (more - here) / step

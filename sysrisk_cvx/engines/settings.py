@@ -1,0 +1,218 @@
+"""Every tolerance and size of the engines, each with its reason.
+
+Unless a comment says otherwise, a distance is in scales (a move over which the model changes much)
+and a slope is relative to the price of capital. None of them loosens the certificate, whose
+tolerance is `sysrisk_cvx.results.certificate.TOLERANCE`.
+"""
+
+from typing import Any
+
+# ---- Floating-point arithmetic
+
+ROUNDING = 1e-15  # the relative error of a few operations
+PASS_NOISE = 1e-13  # of a sum over a table, relative to how much it moves with a scale
+CANCELLATION = 1e-12  # what is left of terms that should cancel, relative to their size
+LARGEST = 1e300  # stands in for an overflow, and still allows some arithmetic
+PLENTY = 1e30  # times the largest loss: more capital than any model can use
+
+# ---- Solvers
+
+#: Tighter than Clarabel can promise, so that it goes on for as long as it makes progress.
+CLARABEL_TOLERANCES = {
+    "tol_gap_abs": 1e-12,
+    "tol_gap_rel": 1e-12,
+    "tol_feas": 1e-12,
+    "tol_ktratio": 1e-10,
+}
+#: The retry chain. Shorter steps keep an iterate away from the edge of an exponential cone.
+SOLVER_OPTIONS: dict[str, list[dict[str, Any]]] = {
+    "CLARABEL": [
+        {},
+        {"max_step_fraction": 0.8, "min_switch_step_length": 1e-3, "max_iter": 400},
+        {"max_step_fraction": 0.9, "equilibrate_enable": False, "max_iter": 400},
+        {"static_regularization_constant": 1e-11, "max_step_fraction": 0.6, "max_iter": 600},
+    ],
+    "SCS": [{"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 10_000}],
+}
+#: On many exponential cones, full steps end in a stall more often than not.
+CURVED_STEP = 0.9
+LARGE_PROGRAM = 3_000  # rows; from here a first solve skips iterative refinement, 40% of its time
+REFINED = {"iterative_refinement_enable": True}
+#: The solver's regularisation, times a large multiplier, is an error that steps cannot remove.
+LESS_REGULARISATION = {"static_regularization_constant": 1e-12}
+REMOTE_LIMIT = 1e-3  # a row is at least this share of its right side, so far limits stay in range
+RESOLUTION = 1e-10  # of a multiplier; below it, a solver's figure is noise
+
+# ---- Polishing and faces
+
+FULL_ACCURACY = 1e-10  # the KKT error at which polishing stops
+USABLE_ERROR = 1e-7  # the largest KKT error at which ties can be told from near-ties
+ROWS_AT_FULL_ACCURACY = 500  # that error is a sum, so it may grow with a longer program
+BLURRED_SLACK = 1e-4  # about the root of a gap; a smaller slack may stand for none
+WRONG_ACTIVE_SET = 1e-3  # an error after which further guesses do not recover
+POLISH_STEPS = 8  # Newton's method converges in three or four where it does at all
+ACTIVE_SET_STEPS = 4  # a row that was misjudged changes sides in the next step
+NEWTON_DAMPING = 1e-7  # keeps a step short in directions that nothing else decides
+APEX = 1e-6  # nearer than this to its apex, a cone has no tangent
+EXP_CONE_EDGE = 1e-9  # likewise for the second entry of an exponential cone
+WIDEST_POLISHED_CONE = 64  # rows of a second-order cone whose dense curvature is affordable
+FACE_NOISE = 1e-8  # a slack or a relative multiplier below this counts as 0
+FACE_ROUNDING = 1e-9  # of a face's equations
+DEPENDENT = (1e-10, 1e-8, 1e-6)  # the squared angle within which an equation only repeats others
+PROJECTION_STEPS = 5  # each shrinks the breach of an independent equation by many digits
+NO_MOVE = 1e-11  # an entry of a random unit direction below this is rounding
+
+# ---- Scales
+
+CONSTANT_COLUMN = 1e-9  # of its size: a column that varies less is constant
+LEAST_SPREAD = 1e-4  # of a column's size, so that a sure loss leaves digits for its moves
+LEAST_UNIT = 1e-6  # likewise, for the one unit of a cone program
+LEAST_EXPONENT = 1e-3  # over one unit; a flatter exponential cone looks like a half-space
+STEPS_OUT_OF_A_FLAT = (1e-6, 1e-3, 1.0, 1e3)  # units of further loss, until Λ has a slope
+OUTGROWN = 100  # times its scale that an amount may lie from its losses before it gets a new one
+DIVERGED = 1e7  # units from the origin, beyond which a solver's point is no guess at all
+LEAST_STATE_SHARE = 1e-9  # of the price, for the amounts of a state of probability 0
+ON_A_LIMIT = 1e-11  # an amount this near to a limit or a kink is on it but for rounding
+AT_A_LIMIT = 1e-9  # the same, for a split that a program or a formula has found
+START_ACCURACY = 0.05  # of the first acceptable point, which only has to give the sizes
+
+# ---- Verdicts
+
+LEAST_BEND = 1e-5  # the least relative change of slopes that a solver tells from none
+NARROW_MISS = 1e-8  # a bound that is missed by less is not called infeasible
+RUNAWAY = 1e9  # times the size of the losses: a search that gets this far has no optimum
+FAR_ALONG = 1e15  # units along a direction, where the conditions must still hold
+DIRECTION_NOISE = 1e-6  # of a direction's largest entry: a smaller one is 0
+DIRECTION_ERROR = 1e-4  # likewise: more capital by this much makes up for its error
+
+# ---- Choice of the method
+
+CONIC_BYTES = 6_000  # the memory of a conic solve, for each entry of the table
+CONSTRAINT_BYTES = 1_500  # the same, for compiling a user's constraints
+TINY_TABLE = 150  # entries, up to which one cone program is faster than any search
+MOST_STATE_AMOUNTS = 2_500  # beyond it, a dense metric over all states costs too much
+LEAST_SHARES = (0.0, 1e-3, 1.0, 1.0)  # of the largest scale, in each attempt at decomposition
+NARROW_TABLE = 16  # columns, up to which a loop along each row is too short for NumPy
+MOST_GATHERED = 4_000_000  # entries that a pass copies together instead of skipping the others
+SAMPLE_ROWS = (1_000, 20_000)  # the least and the most that give the sizes and the start
+SAMPLE_ENTRIES = 600_000  # of that sample; a pass over it takes milliseconds
+BLOCK_PROGRAM = 2_000  # entries in a program for splits; a larger one needs more iterations
+MOST_REFINEMENTS = 40  # of a form of ρ; each adds up to 64 knots
+
+# ---- Scenario generation
+
+SCREENED_ROWS = 60  # a shorter table has too few scenarios to leave out
+SCREENED_ENTRIES = 300_000  # a smaller table has passes that cost less than a master
+MOST_AWAKE = 0.6  # of the scenarios; beyond it Benders decomposition reads the table itself
+FIRST_SURPLUS = 1.5  # times the scenarios that count at the start, woken beside them
+LEAST_SURPLUS = 30  # scenarios, for the worst case and other thin tails
+SCREEN_HAIR = 1e-6  # above the error of an optimum, so that a tie with the edge is seen
+SCREEN_MARGIN = 0.15  # about as far as the amounts move from one round to the next
+
+# ---- Quasi-Newton steps
+
+COARSE_ROWS = 20_000  # the sample on which a long table starts
+START_ROWS = 1_000  # the sample on which any other finds its first acceptable point
+QUASI_NEWTON_STEPS = 80  # they only have to come close
+LONGEST_STEP = 2.0  # until the conditions have shown that they are straight
+STRAIGHT = 1e-3  # an excess after a long step that shows this
+LEAST_METRIC = 1e-3  # keeps a step finite where nothing bends
+METRIC_FLOOR = 0.02  # added to a measured metric, which a sample can leave singular
+EXPONENTIAL_FLOOR = 0.25  # holds a step on an exponential to four of its lengths
+MOST_CURVATURE = 1e4  # of a measured metric
+MOST_SURPRISE = 1e3  # times the foreseen change of slope, beyond which BFGS learns nothing
+POWELL_DAMPING = 0.2  # the value of Powell (1978)
+MOST_DENSE_AMOUNTS = 150  # beyond it the metric is diagonal, as a dense master would be slow
+WIDE_STEP = 0.25  # spans enough kinks to see their average curvature
+NARROW_STEP = 1e-5  # balances the truncation and the rounding of a central difference
+UNEVEN_BEND = 0.1  # between the two halves of that step; only a kink explains more
+SAMPLE_SHARE = 0.01  # of a long table, if that is more than the following; it saves passes
+METRIC_SAMPLE = 1_000  # rows; BFGS mends the error
+SAME_HESSIAN = 1e-2  # a sampled Hessian is as good after a move of this length
+HESSIAN_SAMPLE = 3_000  # rows; each Newton step then gains about two digits
+
+# ---- The exact finish
+
+STATIONARY = 1e-9  # the slope that counts as none
+PROGRAM_STATIONARY = 1e-8  # the same, where programs give the slopes
+ROUNDING_SLOPE = 1e-7  # to which that may rise while steps gain nothing but rounding
+NEARLY_STATIONARY = 1e-4  # from here on, the solver's own errors are worth removing
+SMALL_AMOUNT = 1e-5  # of the system's size: a smaller amount's slope is judged as if it had this
+FEASIBLE = 1e-10  # the excess that counts as none
+MASTER_ERROR = 1e-5  # a master's KKT error that still gives a useful step
+STALLS = 3  # steps that do not halve the dual residual, after which small scales are suspected
+MOST_IDLE_STEPS = 10  # in a row that gain nothing and learn nothing
+MOST_ITERATIONS = 400  # ten times what a hard problem takes
+LEAST_ZOOM = 1e-4  # beyond it, rounding would be magnified into the master's tolerances
+LEAST_TYPICAL = 1e-4  # multiplier of a row that binds; the kinks of long tables have their own
+PENALTY_FACTOR = 1.25  # above 1 to be exact, below 2 so that a Newton step is a descent
+UNPRICED_CHARGE = 100  # for the excess of a condition that has no multiplier yet
+MOST_EXCESS = 30  # that a serious step may add
+DESCENT = 0.05  # of its promise that a serious step must keep
+GOOD_STEP = 0.5  # of its promise; a step that keeps this much lowers the damping
+FIRST_DAMPING = 0.3  # the metric also holds the kinks and bends that the master now has
+NULL_DAMPING = 1e-3  # the least after a null step
+LEAST_DAMPING = 1e-12  # still keeps the master bounded
+MOST_DAMPING = 1e5  # a search that needs more is stuck
+HINGES_AN_AMOUNT = 6  # in a first core
+LEAST_HINGES = 150  # a smaller master is no faster
+SCENARIOS_AN_AMOUNT = 2  # likewise; at a vertex, about one kink an amount binds
+LEAST_SCENARIOS = 6  # likewise
+SINGLES_AN_AMOUNT = 2  # likewise, at the edges of ρ
+MOST_LEVELS = 50  # densities of a ρ; each lump costs a row of weights
+LEAST_SINGLES = 20  # likewise
+FEW_ROWS = 0.1  # of a table: their tangents are taken out of a known sum, without a new pass
+MOST_CURVED_LIFTS = 300  # beyond it, a dense Hessian in the lifts costs too much
+LEAST_JUMP = 1e-7  # the relative change of slope that is a kink and not rounding
+PROGRAM_JUMP = 1e-5  # the same, where programs give the slopes
+SMOOTH_BEND = 3  # times the length: the second difference that a smooth slope can have
+MOST_SMOOTH_BEND = 0.02  # on a long way, a larger one is taken for a kink
+CURVED_RADIUS = (1e-4, 0.02)  # the least and the most in which kinks of a curved Λ are sought
+FIRST_CURVED_STEP = 1e-2  # is expected of the first master, and sets that radius
+SAME_CUT = 1e-12  # in total mass
+SAME_SMOOTH_CUT = 1e-3  # nearer cuts of a smooth ρ only repeat its curvature
+FARTHEST_CUT = 1e4  # the excess at which a cut's offset is lost in rounding
+
+# ---- Tie rules
+
+AT_A_KINK = 1e-7  # an optimum this near to a kink lies on it
+AT_A_CURVED_KINK = 1e-5  # the same where Λ bends, and so fixes the optimum less sharply
+MOST_REVISITED = 200_000  # entries of a table that is worth further passes for ties
+SHAKES = 24  # without a new cut, after which all are taken to be known
+MOST_TIED_CUTS = 64  # n tied scenarios have n! orders, so some limit is needed
+FLAT = 1e-7  # a curvature below this is none
+PROGRAM_FLAT = 1e-4  # the same, where programs give the slopes
+BEYOND_A_BEND = 1e-5  # of the widest scale: a bend that ends this near gains nothing measurable
+CLEARLY_BENT = 1e-3  # a curvature above this in every direction leaves no tie
+SPARE_DRAWS = 3  # random directions beyond those that span a face
+FREE_DIRECTION = 1e-6  # the least singular value of a direction that a face leaves free
+SPLIT_STEP = 1e-6  # over which a split is linear in its budget
+SMOOTH_ROWS = 20_000  # from here the kinks of the distance are so fine that it is smooth
+SMOOTH_DISTANCE = 1e-3  # over which its quadratic then errs by the square of this
+TIE_STEP = 1e-7  # relative; Newton steps on the distance end here
+EDGE_STEP = 1e-6  # Newton steps along a curved edge end here
+EDGE_NOISE = 1e-3  # or below this, once they stop shrinking
+FARTHEST_PLANE = 3  # the excess beyond which a tangent is taken nearer in
+PLANES_A_LOOK = 10  # after so many, a kink is suspected of ending the face
+BISECTIONS = 40  # on the way there
+MOST_PLANES = 60  # that approach such an edge
+SECANT_MEMORY = 0.8  # of a steep secant that the next such step keeps, or it would cross back
+MOST_TIE_STEPS = 100  # two suffice, unless the least distance lies on a kink
+MOST_TIE_ROUNDS = 80  # each takes in twice the kinks of the last
+LIGHT_STATE = 1e-4  # of the heaviest; a lighter one barely shows in a sum over all of them
+RARE_SCENARIO = 1e-6  # likewise, for a density
+GRAM_NOISE = 1e-14  # of the largest eigenvalue
+CEILING_SEARCH = {"xatol": 1e-13, "fatol": 1e-14}  # in logarithms, so to the last digits
+FAINT = 1e-6  # a scenario whose multipliers are all smaller is not resolved
+FAINT_MISMATCH = 0.03  # of that: what may separate such multipliers from the slopes
+
+# ---- The certificate
+
+PROBE = 3e-3  # units; a longer one sees less through curvature, a shorter through the tolerance
+PROBE_STEPS = (1.0, 3e-2, 1e-3)  # of the reach; a long one sees most, unless Λ bends on the way
+PROBE_NEAR = 1e-8  # of the reach: a kink that is nearer counts as met
+SAME_SLOPE = 1e-9  # the relative difference of slopes that is not worth a probe
+DIFFERENCE_STEP = 1e-4  # units, for the one-sided slopes of a cost or a constraint
+LEAST_SPLIT_UNIT = 1e-3  # of the largest injection, so that such a step is not lost in it
+EXPOSURE_ROUNDING = 1e-7  # of E[ξ X], which may be a difference of large numbers
+NEARLY_BINDING = 1e-3  # the relative slack up to which a user's constraint is examined

@@ -1,0 +1,47 @@
+"""The distance D(d) = ½ Σ_s p_s ‖x_s - y_s(d)‖² of scenarios that no program holds.
+
+Each pool's split y is piecewise linear in that pool's budget alone. With J = ∂y/∂d, the gradient
+of D is Σ p (y - x) · J, and its Hessian is diagonal, with the entries Σ p ‖J‖².
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sysrisk_cvx._util.checks import Array, Mask
+from sysrisk_cvx.engines import settings
+from sysrisk_cvx.engines.model import FirstStage, InjectModel
+
+#: From the budgets to the gradient of D and the diagonal of its Hessian, as two rows.
+Distance = Callable[[Array], Array]
+
+
+def distance_of(
+    model: InjectModel, first: FirstStage, among: Mask, split: Callable[[Array, Any, Array], Array]
+) -> Distance:
+    """Return D for the rows `among` the model's, whose injections are ``split(x, rows, d)``."""
+    p, layout = model.p, model.layout
+
+    known: list[Array] = []
+
+    def slopes(budgets: Array) -> Array:
+        budgets = first.clip(budgets)
+        if known and len(p) > settings.SMOOTH_ROWS:
+            at, (gradient, hessian) = known
+            if first.length(budgets - at) < settings.SMOOTH_DISTANCE:
+                return np.array([gradient + hessian * (budgets - at), hessian])
+        step = settings.SPLIT_STEP * first.scales
+        step = np.where(budgets + step <= first.upper, step, -step)
+        moved = first.clip(budgets + step)
+
+        def block(x: Array, rows: Any) -> Array:
+            y = split(x, rows, budgets)
+            jacobian = (split(x, rows, moved) - y) / step[layout.group_of]
+            terms = p[rows] @ ((y - x) * jacobian), p[rows] @ jacobian**2
+            return np.array(terms) @ layout.membership
+
+        known[:] = budgets, sum(model.scan_where(among & (p > 0), block), np.zeros((2, first.size)))
+        return known[1]
+
+    return slopes
