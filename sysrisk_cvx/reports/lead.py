@@ -13,6 +13,7 @@ from sysrisk_cvx.results.result import Result
 
 #: The risk and the capital are the same figure if they agree to the accuracy of an allocation.
 _SAME = 1e-5
+_NO_CAPITAL = 1e-12  # rounding, where all allocations are 0 and so give no scale
 
 
 class Payer(NamedTuple):
@@ -54,7 +55,7 @@ def answer(result: Result, intervals: Intervals | None, unit: str) -> dict[str, 
     known = measure["kind"] in ("FirstInject", "FirstAggregate")
     standard = phrases.standard(measure, unit) if known else None
     capital, risk = float(result.allocation.sum()), result.risk
-    priced = abs(risk - capital) > _SAME * result.allocation.abs().sum() + 1e-12
+    priced = abs(risk - capital) > _SAME * result.allocation.abs().sum() + _NO_CAPITAL
     error = intervals.risk["standard_error"] if intervals else 0
 
     def amount(value: float, unit: str) -> str:

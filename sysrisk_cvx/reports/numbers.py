@@ -8,6 +8,7 @@ from collections.abc import Iterable
 DIGITS, _CERTIFIED_DIGITS = 4, 6
 #: Outside this range a figure is easier to read with an exponent.
 _PLAIN = (1e-4, 1e15)
+_LEAST_PERCENT = 1e-8  # below it, shares are a solver's noise and get no further digits
 
 
 def rounded(values: Iterable[float], error: float = 0, digits: int = DIGITS) -> list[str]:
@@ -45,7 +46,7 @@ def percents(shares: Iterable[float]) -> list[str]:
     """Return a column of shares, with at least one decimal and two digits of the largest."""
     numbers = [100 * share for share in shares]
     largest = max((abs(number) for number in numbers if math.isfinite(number)), default=0)
-    place = max(-8, min(-1, _magnitude(largest) - 1)) if largest > 1e-8 else -1
+    place = max(-8, min(-1, _magnitude(largest) - 1)) if largest > _LEAST_PERCENT else -1
     return [_written(number, place) + "%" * math.isfinite(number) for number in numbers]
 
 

@@ -26,6 +26,7 @@ _DWARFS = 100  # times the largest loss elsewhere
 _LEAST_CODE = 10_000  # smaller whole numbers are everyday losses
 _SMALL_WEIGHT = 0.01  # a smaller constant is suspect even if the rows repeat it to beyond 1
 _HEAD = 100  # rows that are enough to rule a pattern out
+_SUM_ROUNDING = 1e-12  # relative, of a column's sum and its sum of squares
 
 
 @dataclass(frozen=True)
@@ -243,8 +244,8 @@ def _is_shuffled_count(column: Profile) -> bool:
     n, middle = column.count, (column.low + column.high) / 2
     return (
         column.high - column.low == n - 1
-        and math.isclose(column.total, n * middle, rel_tol=1e-12)
-        and math.isclose(column.squares, n * (middle**2 + (n**2 - 1) / 12), rel_tol=1e-12)
+        and math.isclose(column.total, n * middle, rel_tol=_SUM_ROUNDING)
+        and math.isclose(column.squares, n * (middle**2 + (n**2 - 1) / 12), rel_tol=_SUM_ROUNDING)
     )
 
 

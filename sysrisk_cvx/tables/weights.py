@@ -11,6 +11,7 @@ from sysrisk_cvx.tables.table import Table, written
 
 _SINGLE_ROUNDING = 1e-6
 _HEAD = 100  # rows
+_LEAST_WEIGHT = 1e-15  # below it, a float cannot tell 1 / N from 1 / (N + 1)
 
 
 def find(table: Table, options: ScenarioOptions) -> int | None:
@@ -131,7 +132,7 @@ def probabilities(
 
 def _stated_periods(p: Array) -> int | None:
     """Return N if every weight is 1 / N, but there are not N rows."""
-    if not 1e-15 < p.min() == p.max() < 1:
+    if not _LEAST_WEIGHT < p.min() == p.max() < 1:
         return None
     count = round(1 / p[0])
     fits = abs(p[0] * count - 1) < evidence.ROUNDING

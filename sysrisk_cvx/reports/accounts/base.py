@@ -10,6 +10,7 @@ import pandas as pd
 from sysrisk_cvx._util.text import printable
 from sysrisk_cvx.reports import numbers
 from sysrisk_cvx.reports.grids import Grid
+from sysrisk_cvx.results.certificate import TOLERANCE
 
 
 class Account(NamedTuple):
@@ -44,4 +45,4 @@ def largest(values: pd.Series) -> str:
 
 def beside(value: float, size: float) -> str:
     """Return a figure for a sentence; 0 if it is only rounding beside another of this size."""
-    return numbers.about(0 if abs(value) <= 1e-6 * abs(size) < np.inf else value)
+    return numbers.about(0 if abs(value) <= TOLERANCE * abs(size) < np.inf else value)
