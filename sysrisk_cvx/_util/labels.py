@@ -105,6 +105,25 @@ def align(value: Any, labels: pd.Index, name: str, default: float | None = None)
     return np.broadcast_to(value, len(labels)).astype(float)
 
 
+def on_rows(values: Indices, rows: Any, index: pd.Index, name: str) -> Indices:
+    """Return one code a scenario in the order of `index`: by label, if `rows` is an Index."""
+    if isinstance(rows, pd.Index) and not rows.equals(index):
+        require_unique(rows, name)
+        by_label = dict(zip(rows, values, strict=True))
+        return align(by_label, index, name).astype(np.intp)
+    if len(values) != len(index):
+        raise InputError(
+            f"{name} has {len(values)} values, but there are {len(index)} scenarios. "
+            "Give one for each."
+        )
+    return values
+
+
+def state_codes(states: Any, index: pd.Index) -> Indices:
+    """Return the number of each row's state, given `checked_states`."""
+    return on_rows(pd.factorize(states)[0], getattr(states, "index", None), index, "states")
+
+
 def checked_states(value: Any) -> Any:
     """Check one label a scenario, and return a private copy: a Series if the rows are labelled."""
     labelled = isinstance(value, Mapping | pd.Series)

@@ -264,7 +264,7 @@ class Grouped(AllocationSet):
         return groups
 
     def state_codes(self, index: pd.Index) -> Indices | None:
-        return None if self.states is None else _state_codes(self.states, index)
+        return None if self.states is None else labels.state_codes(self.states, index)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -307,7 +307,7 @@ class StateContingent(ScenarioDependent):
         self._store(states=labels.checked_states(self.states))
 
     def state_codes(self, index: pd.Index) -> Indices:
-        return _state_codes(self.states, index)
+        return labels.state_codes(self.states, index)
 
 
 def _checked_limits(limits: Any) -> tuple[Limit, ...]:
@@ -321,13 +321,3 @@ def _checked_limits(limits: Any) -> tuple[Limit, ...]:
         if kinds.count(kind) > 1:
             raise InputError(f"limits has {kind} twice. Give it once, with a dict by institution.")
     return tuple(limits)
-
-
-def _state_codes(states: Any, index: pd.Index) -> Indices:
-    codes = pd.factorize(states)[0]
-    if isinstance(states, pd.Series) and not states.index.equals(index):
-        by_label = labels.parameter(pd.Series(codes, index=states.index), "states")
-        return labels.align(by_label, index, "states").astype(np.intp)
-    if len(codes) != len(index):
-        raise InputError(f"states has {len(codes)} values, but there are {len(index)} scenarios.")
-    return codes

@@ -106,22 +106,15 @@ class Debts:
 
     def of_rows(self, states: Any, index: pd.Index) -> Indices:
         """Return the number of the matrix of each row of a table."""
-        if states is None:
-            numbers, rows, name = np.arange(len(self)), self.keys, self.name
-            given = f"{len(self)} matrices", "Give one for each scenario, or pass states=."
-        else:
-            rows = states.index if isinstance(states, pd.Series) else None
-            numbers, name = self.numbers(states), "states"
-            given = f"{len(states)} values", "Give the state of each scenario."
-        if len(numbers) != len(index):
+        if states is not None:
+            rows = getattr(states, "index", None)
+            return labels.on_rows(self.numbers(states), rows, index, "states")
+        if len(self) != len(index):
             raise InputError(
-                f"{name} has {given[0]}, but there are {len(index)} scenarios. {given[1]}"
+                f"{self.name} has {len(self)} matrices, but there are {len(index)} scenarios. "
+                "Give one for each scenario, or pass states=."
             )
-        if rows is None or rows.equals(index):
-            return numbers
-        labels.require_unique(rows, name)
-        labels.require_unique(index, f"The table that {name} refers to")
-        return numbers[np.argsort(labels.positions(rows, index, name))]
+        return labels.on_rows(np.arange(len(self)), self.keys, index, self.name)
 
     def _key(self, number: int) -> str:
         return f"{self.each} {checks.show(number if self.keys is None else self.keys[number])}"
