@@ -1,4 +1,8 @@
-"""The base of what analyses and attribution return."""
+"""The base of what analyses and attribution return.
+
+`Solution`, `Capital`, `Bounds`, `Clearing` and `Effect` stay outside it. In version 0.1 a program
+could edit their tables in place, and a copy would drop such an edit in silence.
+"""
 
 from typing import Any
 
