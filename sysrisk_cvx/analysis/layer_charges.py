@@ -11,6 +11,7 @@ import pandas as pd
 from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.allocation.scheme import Holding, Layer
 from sysrisk_cvx.engines.model import InjectModel
+from sysrisk_cvx.results.limit_names import LIMITS_BY_INSTITUTION
 from sysrisk_cvx.results.result import Result, binding_prices
 
 
@@ -26,9 +27,11 @@ def by_layer(result: Result, model: InjectModel) -> tuple[Array, list[dict[str, 
         charges, paid = np.asarray(result.layers)[:, k], result.payouts(layer.name).to_numpy()
         nu, first = densities[:, first : first + len(layer.budgets)], first + len(layer.budgets)
         parts, shared = np.zeros(masses.shape), np.ones(len(names), dtype=bool)
+        assets: list[object] = []
         for holding in scheme.holdings:
             if holding.layer == k and holding.equations is None:
                 own, shared[holding.members] = holding.members, False
+                assets += [] if holding.prices is None else list(holding.names)
                 unit_prices = _unit_prices(layer, holding, masses, worth, prices, names)
                 parts[:, own] = (masses * paid)[:, own] / unit_prices
         if k in scheme.rescues:
@@ -39,7 +42,7 @@ def by_layer(result: Result, model: InjectModel) -> tuple[Array, list[dict[str, 
             ]
         forced, totals = _forced_share(layer, worth, prices), parts.sum(axis=0)
         for i, label in enumerate(names):
-            cause = f"{layer.prefix}size" if shared[i] else _binding(layer, label, prices)
+            cause = f"{layer.prefix}size" if shared[i] else _binding(layer, assets, label, prices)
             if totals[i] and (shared[i] or not cause):  # else the rest is the limit's
                 parts[:, i] *= (1 - forced * shared[i]) * charges[i] / totals[i]
             if not totals[i] or (forced if shared[i] else cause):
@@ -71,13 +74,10 @@ def _forced_share(layer: Layer, worth: float, prices: pd.Series) -> float:
     return min(1.0, price / (worth * cost[0]))
 
 
-def _binding(layer: Layer, label: object, prices: pd.Series) -> str:
+def _binding(layer: Layer, assets: list[object], label: object, prices: pd.Series) -> str:
     """Return the layer's limit with the largest price for an institution; empty if none binds."""
-
-    def concerns(name: str) -> bool:
-        family, _, rest = name.removeprefix(layer.prefix).partition("[")
-        mine = rest == f"{label}]" or rest.startswith(f"{label}, ") or family == "constraints"
-        return name.startswith(layer.prefix) and family != "acceptance" and mine
-
-    own = prices[[concerns(name) and price != 0 for name, price in prices.items()]]
+    names = [f"{kind}[{label}]" for kind in LIMITS_BY_INSTITUTION]
+    names += [f"{side}[{label}, {asset}]" for side in ("lower", "upper") for asset in assets]
+    names += [f"constraints[{k}]" for k in range(layer.stated)]
+    own = prices[prices.index.isin([layer.prefix + name for name in names]) & (prices != 0)]
     return str(own.abs().idxmax()) if len(own) else ""

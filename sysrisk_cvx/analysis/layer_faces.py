@@ -8,7 +8,6 @@ scenarios that count at the solution and the next in line, and more if a point f
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -18,13 +17,11 @@ from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx._util.progress import Advance
 from sysrisk_cvx.analysis import pinning
 from sysrisk_cvx.analysis.faces import MOST_ROUNDS, NOISE, Side
-from sysrisk_cvx.engines import cones, layers, settings, trace
+from sysrisk_cvx.engines import cones, settings, trace
 from sysrisk_cvx.engines.accounts import Accounts
 from sysrisk_cvx.engines.certificate import audit_layers
 from sysrisk_cvx.engines.generation.screening import Screen
-from sysrisk_cvx.engines.layers.part import Part
-from sysrisk_cvx.engines.layers.ranges import cramped
-from sysrisk_cvx.engines.layers.solved import Solved, optimise
+from sysrisk_cvx.engines.layers import Part, Solved, cramped, optimise, within_ranges
 from sysrisk_cvx.engines.model import FirstStage, InjectModel
 from sysrisk_cvx.engines.recourse import Payouts
 from sysrisk_cvx.errors import UnboundedError
@@ -34,23 +31,18 @@ T = TypeVar("T")
 
 def optimal_ends(model: InjectModel, advance: Advance) -> tuple[Array, Mask]:
     """Return the least and greatest charges, and for which institutions they are sure."""
-    first = layers.within_ranges(model, FirstStage.sampled(model)[0])
-    amounts, split = (
-        pinning.solved(model, model.layers).answer.amounts,
-        Payouts(model.layers, first.unit),
-    )
+    first = within_ranges(model, FirstStage.sampled(model)[0])
+    amounts = pinning.solved(model, model.layers).answer.amounts
+    split = Payouts(model.layers, first.unit)
     screen = Screen(model.relieved(amounts), first, split, amounts)
     whole = model.layers.couples_scenarios or len(model.p) <= settings.SCREENED_ROWS
-    awake, system = (
-        screen.candidates() | cramped(model, first, amounts) | whole,
-        screen.close.sum(axis=0),
-    )
+    awake = screen.candidates() | cramped(model, first, amounts) | whole
+    system = screen.close.sum(axis=0)
     ends, done = np.zeros((2, model.x.shape[1])), 0
     while True:
         part = Part(model, first, awake, system, bool(awake.all()))
-        faces = _Faces(
-            model, trace.first_success(cones.solvers(), partial(optimise, part, first, amounts))
-        )
+        solved = trace.first_success(cones.solvers(), partial(optimise, part, first, amounts))
+        faces = _Faces(model, solved)
         try:
             for i in range(done, ends.shape[1]):
                 ends[:, i], done = (faces.farthest(i, -1), faces.farthest(i, 1)), i + 1
@@ -73,23 +65,16 @@ class _Faces:
     def __init__(self, model: InjectModel, solved: Solved) -> None:
         self.model, self.scheme, self.statement = model, model.layers, solved.stated.statement
         self.part, self.p = solved.part, solved.part.paid.p
-        data, point, typical = solved.form.data, solved.point, 1 / len(self.part.rows)
         self.solved, self.noise = solved, NOISE * solved.first.unit
-        self.primal, self.dual = (
-            Side(
-                values, face(data, point, typical).reduced(), np.arange(len(values)), 0 * values + 1
-            )
-            for values, face in ((point.x, cones.primal_face), (point.z, cones.dual_face))
-        )
+        primal, dual = solved.faces()
+        self.primal, self.dual = _whole_side(primal), _whole_side(dual)
         # An approximated ρ is exact at the solution only, so its face may be too small.
         self.sure = np.full(self.scheme.width, not any(c.needs_refining for c in model.conditions))
-        self.budget_rows = solved._rows[self.statement.budget_rows]
-        self.start = point.x, solved._least_multipliers()
+        self.start = solved.point.x, solved.least_multipliers()
         self.centre = self._accounts(*self.start)
 
     def _accounts(self, x: Array, z: Array) -> Accounts:
-        solved = replace(self.solved, point=cones.Point(x, z))
-        answer = solved.part.lifted(solved._read(by_formula=False))
+        answer = self.solved.answer_at(x, z)
         return Accounts(self.model, answer, audit_layers(self.model, answer))
 
     def farthest(self, i: int, sign: int) -> float:
@@ -137,14 +122,14 @@ class _Faces:
     def _scarcity(self, accounts: Accounts) -> Array:
         """Return the mass p ν of each scenario and pool, with 0 for a pool that is never scarce."""
         mass = self.p[:, None] * self._paid_rows(accounts.answer.duals).nu
-        return mass * (np.abs(mass.sum(axis=0)) > accounts._noise)
+        return mass * (np.abs(mass.sum(axis=0)) > accounts.least_scarcity)
 
     def _by_amounts(self, accounts: Accounts, i: int) -> Array:
         """Return the slopes of charge i in x."""
         scheme, d, p = self.scheme, accounts.answer.amounts, self.p
         slopes = np.zeros(self.statement.size + 1)  # the last takes the entries that do not exist
         for holding in scheme.holdings:
-            weights = np.broadcast_to(accounts._weights(holding), holding.places.shape)
+            weights = np.broadcast_to(accounts.unit_charges(holding), holding.places.shape)
             slopes[holding.places] = weights * (holding.members == i)
         for k, mass in enumerate(self._scarcity(accounts).T):
             pool, entries = scheme.pools[k], self.statement.entries[k]
@@ -160,29 +145,23 @@ class _Faces:
             slopes[place] = (
                 accounts.charges.iloc[i, layer] / d[place] if d[place] else 1 / scheme.width
             )
-        return self.solved._v.image.T @ slopes[:-1]
+        return self.solved.slopes_in_x(slopes[:-1])
 
     def _by_multipliers(self, accounts: Accounts, i: int) -> Array:
         """Return the slopes of charge i in z, up to a factor."""
-        slopes = np.zeros(self.budget_rows.shape)
+        slopes = np.zeros(self.statement.budget_rows.shape)
         payouts = self._paid_rows(accounts.answer.payouts)
         for k, mass in enumerate(self._scarcity(accounts).T):
             if mass.any():
                 drawn = payouts[k] @ (self.scheme.pools[k].members == i)
                 slopes[:, k] = (drawn - mass @ drawn / mass.sum()) / mass.sum()
-        return self._of_masses(slopes)
-
-    def _of_masses(self, slopes: Array) -> Array:
-        """Turn slopes in the pools' masses into slopes in z."""
-        form, weights = self.solved.form, np.zeros(len(self.start[1]))
-        weights[self.budget_rows] = slopes * (self.p > 0)[:, None]
-        return weights * form.cost_size / form.row_sizes
+        return self.solved.slopes_in_z(slopes)
 
     def _moves(self, places: Indices, weights: Array | float = 1.0) -> bool:
         """Return whether some of the amounts and payouts differ between optimal solutions."""
         chosen = np.zeros(self.statement.size + 1)
         chosen[places] = weights
-        return self.primal.varies(self.solved._v.image.T @ chosen[:-1], self.noise)
+        return self.primal.varies(self.solved.slopes_in_x(chosen[:-1]), self.noise)
 
     def exact(self) -> Mask:
         """Return the institutions whose charge is linear in all that can move."""
@@ -199,7 +178,7 @@ class _Faces:
         for k, pool in enumerate(scheme.pools):
             if pool.keeps and unused(pool.budget):
                 continue
-            masses = self._of_masses(np.eye(len(scheme.pools))[k] * np.ones((len(p), 1)))
+            masses = self.solved.slopes_in_z(np.eye(len(scheme.pools))[k] * np.ones((len(p), 1)))
             loose, entries = self.dual.varies(masses, NOISE), self.statement.entries[k]
             if not (scarcity[:, k].any() or self.part.all_paid):  # the other rows are billed too
                 sure[pool.members] = False
@@ -208,6 +187,11 @@ class _Faces:
             elif loose:
                 sure[pool.members] &= [not self._moves(own, p) for own in entries.T]
         return sure
+
+
+def _whole_side(face: cones.Face) -> Side:
+    size = len(face.vector)
+    return Side(face.vector, face, np.arange(size), np.ones(size))
 
 
 def _charge(accounts: Accounts, i: int) -> float:

@@ -35,7 +35,7 @@ class Accounts:
         return self.model.layers
 
     @cached_property
-    def _noise(self) -> float:
+    def least_scarcity(self) -> float:
         """The mean density below which a budget is not scarce."""
         density = np.abs(self.audit.sums.density).max()
         return settings.NOT_SCARCE * (density or self._scheme.unit_costs.max())
@@ -58,10 +58,12 @@ class Accounts:
         table = np.zeros((scheme.width, len(scheme.layers)))
         for holding in scheme.holdings:
             table[holding.members, holding.layer] = np.sum(
-                self._weights(holding) * d[holding.places], 0
+                self.unit_charges(holding) * d[holding.places], 0
             )
         for pool, own in zip(scheme.pools, sums.pools, strict=True):
-            drawn = own.billed / own.scarcity if abs(own.scarcity) > self._noise else own.paid
+            drawn = (
+                own.billed / own.scarcity if abs(own.scarcity) > self.least_scarcity else own.paid
+            )
             table[pool.members, pool.layer] = (
                 self._billed(d[pool.budget], drawn) if pool.keeps else drawn
             )
@@ -75,14 +77,17 @@ class Accounts:
             return np.full(len(weights), budget / len(weights))
         return budget * weights / weights.sum()
 
-    def _weights(self, holding: Holding) -> Array:
+    def unit_charges(self, holding: Holding) -> Array:
         """Return what a unit of each of a holding's amounts is charged."""
         if holding.equations is None:
             return np.ones((1, 1)) if holding.prices is None else holding.prices[:, None]
         mass = -self.answer.prices.constraints[self._scheme.slots.index("equations")][
             holding.equations
         ]
-        scarce, chances = np.abs(mass.sum(axis=0)) > self._noise, self.model.p @ holding.payoffs
+        scarce, chances = (
+            np.abs(mass.sum(axis=0)) > self.least_scarcity,
+            self.model.p @ holding.payoffs,
+        )
         mass = np.where(scarce, mass, chances[:, None])
         return mass / mass.sum(axis=0)
 
@@ -194,7 +199,7 @@ class Accounts:
         by_state = {}
         for holding in (each for each in scheme.holdings if each.equations is not None):
             layer, chances = scheme.layers[holding.layer], p @ holding.payoffs
-            mass = self._weights(holding)[:, [group[0] for group in layer.layout.groups]]
+            mass = self.unit_charges(holding)[:, [group[0] for group in layer.layout.groups]]
             by_state[holding.layer] = mass / np.where(chances > 0, chances, np.inf)[:, None]
 
         def block(x: Array, rows: slice) -> Array:
@@ -211,4 +216,4 @@ class Accounts:
             return table[:, places]
 
         table = self.model.collect(block, len(places))
-        return probability_densities(table, p @ table, self._noise) * (p > 0)[:, None]
+        return probability_densities(table, p @ table, self.least_scarcity) * (p > 0)[:, None]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from sysrisk_cvx._util.text import printable
 from sysrisk_cvx.reports import numbers, wording
-from sysrisk_cvx.results.result import limit_parts
+from sysrisk_cvx.results.limit_names import limit_parts
 
 Record = dict[str, Any]
 

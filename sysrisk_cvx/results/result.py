@@ -19,6 +19,7 @@ from sysrisk_cvx.allocation import sets
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.results.certificate import Certificate
 from sysrisk_cvx.results.ledger import Ledger
+from sysrisk_cvx.results.limit_names import limit_parts
 from sysrisk_cvx.results.provenance import inputs, versions
 from sysrisk_cvx.results.stats import Stats
 from sysrisk_cvx.scenarios import Scenarios
@@ -315,13 +316,6 @@ def _travels(measure: Any) -> bool:
         return b"__main__" not in pickle.dumps(measure)
     except (pickle.PicklingError, AttributeError, TypeError):
         return False
-
-
-def limit_parts(name: Any) -> tuple[str, str, str]:
-    """Return the layer, the kind and the label in the name of a shadow price."""
-    head, _, rest = str(name).partition("[")
-    layer, _, kind = head.rpartition(".")
-    return layer, kind, rest.removesuffix("]")
 
 
 def binding_prices(result: Result) -> pd.Series:

@@ -10,6 +10,7 @@ tells what they take of each unit.
 """
 
 from dataclasses import dataclass
+from itertools import chain
 
 import cvxpy as cp
 import numpy as np
@@ -41,6 +42,13 @@ class Stated:
     sizes: Array
     first_stage: list[cp.Constraint]
     own: dict[int, list[cp.Constraint]]
+
+    @property
+    def limits(self) -> list[cp.Constraint]:
+        """The floors and caps of the amounts, the first stage's constraints, and the `own` ones."""
+        named = self.program.constraints
+        sides = [named[side] for side in ("lower", "upper") if side in named]
+        return [*sides, *self.first_stage, *chain(*self.own.values())]
 
 
 def whole_program(model: InjectModel) -> Program:

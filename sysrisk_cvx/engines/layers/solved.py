@@ -21,6 +21,7 @@ from sysrisk_cvx.engines.cones import (
     Solver,
     StandardForm,
     diagonal,
+    dual_face,
     has_price,
     polish,
     primal_face,
@@ -126,10 +127,38 @@ class Solved:
     def answer(self) -> LayeredAnswer:
         """Apply the tie rules, and return the tables and the prices."""
         x, unsettled, by_formula = self._nearest()
-        solved = replace(self, point=Point(x, self._least_multipliers()))
+        solved = replace(self, point=Point(x, self.least_multipliers()))
         if solved.refine():
             return optimise(self.part, self.first, self.amounts, self.solver).answer()
         return replace(solved._read(by_formula), unsettled=tuple(unsettled))
+
+    # ---- Other optimal points
+
+    def faces(self) -> tuple[Face, Face]:
+        """Return the optimal x, and the optimal z, around the point."""
+        around = self.form.data, self.point, self._typical
+        return primal_face(*around).reduced(), dual_face(*around).reduced()
+
+    def answer_at(self, x: Array, z: Array) -> LayeredAnswer:
+        """Return the answer for the whole table at a point of the `faces`, without tie rules."""
+        moved = replace(self, point=Point(x, z))
+        return self.part.lifted(moved._read(by_formula=False))
+
+    def slopes_in_x(self, slopes: Array) -> Array:
+        """Turn slopes in v, the amounts and payouts of the `Statement`, into slopes in x."""
+        return self._v.image.T @ slopes
+
+    def slopes_in_z(self, slopes: Array) -> Array:
+        """Turn slopes in the masses p ν, by paid row and pool, into slopes in z."""
+        weights = np.zeros(len(self.point.z))
+        rows = self._rows[self.stated.statement.budget_rows]
+        weights[rows] = slopes * (self.part.paid.p > 0)[:, None]
+        return weights * self.form.cost_size / self.form.row_sizes
+
+    @property
+    def _typical(self) -> float:
+        """The multiplier of a row that binds."""
+        return 1 / len(self.part.rows)
 
     # ---- The tie rules
 
@@ -148,7 +177,7 @@ class Solved:
             given = self._of_v(selector(places, statement.size))
             terms = ties.Terms(residuals, p, given, [hidden.distance])
             scales = np.append(scales, np.full(len(statement.left), self.first.unit))
-        face = primal_face(self.form.data, self.point, 1 / len(self.part.rows)).reduced()
+        face = primal_face(self.form.data, self.point, self._typical).reduced()
         face = ties.nearest_optimum(face, terms)
         free = ties.free_amounts(face, terms, scales)
         if hidden is not None or not (free.size or scheme.couples_scenarios):
@@ -172,7 +201,8 @@ class Solved:
                 rows[chosen] = self.form.rows(named[name])
         return rows
 
-    def _least_multipliers(self) -> Array:
+    def least_multipliers(self) -> Array:
+        """Return the optimal z that the tie rule picks."""
         form, program, statement = self.form, self.stated.program, self.stated.statement
         pools, paid = statement.scheme.pools, self.part.paid
         unscaled = diagonal(1 / form.row_sizes)
@@ -187,16 +217,13 @@ class Solved:
         residual = form.rows(program.constraints["residual"]).ravel()
         stages.append(stage(unscaled[residual], self.part.model.p[np.nonzero(program._stated)[0]]))
 
-        structural = ("residual", "aggregation", "spending", "payouts", "copy")
-        limits = (c for name, c in program.constraints.items() if not name.startswith(structural))
-        priced = [form.rows(c).ravel() for c in limits if has_price(c)]
-        priced += [self._rows[rows[rows >= 0]] for rows in statement.expected_rows.values()]
+        conditions = [form.rows(program.constraints[c.name]) for c in self.part.model.conditions]
+        limits = [form.rows(c) for c in self.stated.limits if has_price(c)]
+        limits += [self._rows[rows[rows >= 0]] for rows in statement.expected_rows.values()]
         shares = [self._rows[rows[rows >= 0]] for rows in statement.share_rows.values()]
-        count = len(self.part.model.conditions)
-        in_turn = priced[:count], priced[count:], shares
-        prices = [unscaled[np.concatenate(rows)] for rows in in_turn if rows]
-        typical = 1 / len(self.part.rows)
-        return ties.least_multipliers(form.data, self.point, typical, stages, lambda: prices)
+        in_turn = conditions, limits, shares
+        prices = [unscaled[np.concatenate(rows, axis=None)] for rows in in_turn if rows]
+        return ties.least_multipliers(form.data, self.point, self._typical, stages, lambda: prices)
 
     # ---- Reading
 
