@@ -19,7 +19,6 @@ from sysrisk_cvx.aggregation.network.stacks import Debts, as_debts, checked_debt
 from sysrisk_cvx.block import Form
 from sysrisk_cvx.errors import InputError
 
-_BLOCK_ENTRIES = 60_000  # of a table that is cleared at once
 _MOST_SHOWN = 8  # institutions whose debts a repr spells out
 
 
@@ -84,8 +83,7 @@ class Network(Aggregation):
     def blocks(self, x: Array) -> Iterator[tuple[Self, Array]]:
         """Yield runs of rows that are short enough to be cleared at once, each with its network."""
         self._which(len(x))
-        count = x.shape[1]
-        step = max(1, _BLOCK_ENTRIES // max(count, count**2 // 64))
+        step = self._cascade.shares.block_rows
         for start in range(0, max(len(x), 1), step):
             rows = slice(start, start + step)
             yield self.on(rows), x[rows]
@@ -114,15 +112,18 @@ class Network(Aggregation):
         return self.buffers if everybody_counts else None
 
     def symmetric(self, members: Indices) -> bool:
-        if self.by_scenario:
+        if self.by_scenario or np.ptp(self.buffers[members]) > 0:
             return False
-        shares, buffers = self._cascade.shares.stack.toarray(), self.buffers
+        shares = self._cascade.shares.stack
+        if np.ptp(np.diff(shares.indptr)[members]) > 0:  # their numbers of creditors
+            return False
+        shares = shares.toarray()
         for cycle in (members[:2], members):  # a swap and a rotation generate all permutations
             order = np.arange(len(shares))
             order[cycle] = np.roll(cycle, 1)
             if not np.array_equal(shares[np.ix_(order, order)], shares):
                 return False
-        return bool(np.ptp(buffers[members]) == 0) and self._equal_parameters(members)
+        return self._equal_parameters(members)
 
     @property
     def _bailout_price(self) -> float:

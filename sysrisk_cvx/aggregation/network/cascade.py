@@ -1,7 +1,9 @@
 """Exact clearing of many scenarios at once: the least y with y = (x + Πᵀy)⁺.
 
-The set of defaults only grows. Cheap sweeps from below find members of it, a linear system on the
-set gives y exactly, and a scenario is done when that y pulls nobody else in.
+Where losses soon leave the network, `sweeps` settle y to the last digit. Otherwise, and where a
+buffer is just used up, the set of defaults decides. It only grows: a few sweeps from below find
+members of it, a linear system on the set gives y exactly, and a scenario is done when that y pulls
+nobody else in.
 """
 
 from collections.abc import Callable
@@ -86,9 +88,38 @@ class Cascade:
         y, worst = np.zeros(x.shape), x.max(axis=1)
         lost = ~(worst < np.inf)
         y[lost] = worst[lost, None]
-        hit = rows = np.flatnonzero((worst > 0) & ~lost)
-        defaults, losses = np.zeros((len(rows), x.shape[1]), dtype=bool), x[rows]
-        estimate = np.maximum(losses, 0)
+        hit = np.flatnonzero((worst > 0) & ~lost)
+        losses = x[hit]
+        swept, unsettled = self.shares.swept(losses, which[hit], transposed=True)
+        y[hit] = swept
+        at_kinks = (swept > 0) & (swept <= -2 * _KINK * losses)
+        rows = hit[unsettled | at_kinks.any(axis=1)]
+        if len(rows):
+            y[rows] = self._by_defaults(x[rows], which[rows])
+        return y
+
+    def slopes(self, y: Array, weights: Array, which: Indices) -> Array:
+        """Return the slopes λ of Σ w_i y_i: λ = w + Πλ among the defaults, and 0 elsewhere."""
+        slopes, finite = np.zeros(y.shape), np.isfinite(y)
+        defaults, weights = (y > 0) & finite, np.broadcast_to(weights, y.shape)
+        hit = np.flatnonzero(defaults.any(axis=1))
+        right = np.where(defaults[hit], weights[hit], -np.inf)
+        slopes[hit], unsettled = self.shares.swept(right, which[hit])
+        if len(rows := hit[unsettled]):
+            solved = self.shares.solved(weights[rows], defaults[rows], which[rows])
+            slopes[rows] = np.maximum(solved, 0)
+        if not finite.all():
+            slopes[(~finite & (weights > 0)).any(axis=1, keepdims=True) & (y > 0)] = np.inf
+        return slopes
+
+    def strain(self, x: Array, y: Array, which: Indices) -> Array:
+        """Return x + Πᵀy, so rounded that a buffer which is just used up still holds."""
+        return x + self._damped.passing_on(which)(y)
+
+    def _by_defaults(self, x: Array, which: Indices) -> Array:
+        """Return y from linear systems on growing sets of defaults."""
+        y, rows = np.zeros(x.shape), np.arange(len(x))
+        losses, defaults, estimate = x, np.zeros(x.shape, dtype=bool), np.maximum(x, 0)
         while len(rows):
             own = which[rows]
             passed_on = self._damped.passing_on(own)
@@ -99,21 +130,7 @@ class Cascade:
             more = (grown != defaults).any(axis=1)
             rows, losses, defaults, estimate = rows[more], losses[more], grown[more], estimate[more]
         np.maximum(y, 0, out=y)
-        if self.closed:
-            y[hit] = self._with_ruin(x[hit], y[hit], which[hit])
-        return y
-
-    def slopes(self, y: Array, weights: Array, which: Indices) -> Array:
-        """Return the slopes λ of Σ w_i y_i: λ = w + Πλ among the defaults, and 0 elsewhere."""
-        finite = np.isfinite(y)
-        slopes = self.shares.solved(np.broadcast_to(weights, y.shape), (y > 0) & finite, which)
-        if not finite.all():
-            slopes[(~finite & (weights > 0)).any(axis=1, keepdims=True) & (y > 0)] = np.inf
-        return np.maximum(slopes, 0, out=slopes)
-
-    def strain(self, x: Array, y: Array, which: Indices) -> Array:
-        """Return x + Πᵀy, so rounded that a buffer which is just used up still holds."""
-        return x + self._damped.passing_on(which)(y)
+        return self._with_ruin(x, y, which) if self.closed else y
 
     def _closed_groups(self) -> list[_Closed]:
         graph = self.shares.graph()

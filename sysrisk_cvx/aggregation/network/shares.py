@@ -6,17 +6,23 @@ each row's matrix. What follows from them, such as the equity, is a table of sha
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from sysrisk_cvx._util.checks import Array, Indices, Mask
+from sysrisk_cvx.aggregation.network.sweeps import Sweeps
 
+_BLOCK_ENTRIES = 60_000  # of a table that is cleared at once, to stay in the cache
 _FEW_MATRICES = 32  # up to so many, a dense product for each is quicker than a sparse one
 _MOST_DENSE = 10_000_000  # entries of all those matrices together
 _MOST_KEPT = 0.8  # of anybody's debts within the network, for a series of about 200 terms at most
 _LAST_TERM = 1e-21  # of the first: rounding, even for an institution a millionth of the others
+_MOST_PASSED_ON, _STEPS = 0.7, 8  # of a loss in each of so many steps, for sweeps to settle soon
+_LEAST_SWEPT = 1_000  # entries of a table for each matrix, below which elimination is quicker
+_BATCH_ENTRIES = 500_000  # of the linear systems that are solved together
 
 
 class Links(NamedTuple):
@@ -36,6 +42,11 @@ class Shares:
         self.count = stack.shape[0] // self.size
         self._most_kept = float(totals(stack).max())
 
+    @property
+    def block_rows(self) -> int:
+        """How many rows of a table are best cleared at once."""
+        return max(1, _BLOCK_ENTRIES // max(self.size, self.size**2 // 64))
+
     def solved(self, right: Array, sets: Mask, which: Indices, transposed: bool = False) -> Array:
         """Solve (I - Π) v = right for each row, restricted to that row's set; 0 outside the set.
 
@@ -50,6 +61,10 @@ class Shares:
         solution = np.zeros(right.shape)
         solution[sets] = v
         return solution
+
+    def swept(self, right: Array, which: Indices, transposed: bool = False) -> tuple[Array, Mask]:
+        """Return the least v = (right + Πv)⁺ of each row, and the rows that sweeps leave open."""
+        return np.zeros(right.shape), np.ones(len(right), dtype=bool)
 
     def passing_on(self, which: Indices) -> Callable[[Array], Array]:
         """Return the function that gives Πᵀy of each row: what falls on each creditor."""
@@ -112,8 +127,23 @@ class FewShares(Shares):
         super().__init__(stack)
         self._matrices = stack.toarray().reshape(self.count, self.size, self.size)
 
+    @property
+    def block_rows(self) -> int:
+        return self.count * max(1, _BLOCK_ENTRIES // self.size)
+
     def solved(self, right: Array, sets: Mask, which: Indices, transposed: bool = False) -> Array:
         return self._eliminated(right, sets, which, transposed)
+
+    def swept(self, right: Array, which: Indices, transposed: bool = False) -> tuple[Array, Mask]:
+        if right.size < _LEAST_SWEPT * self.count or not self._sweeps:
+            return super().swept(right, which)
+        if self.count == 1:
+            return self._sweeps[0][transposed].least(right)
+        v, unsettled = super().swept(right, which)
+        for number, sweeps in enumerate(self._sweeps):
+            rows = np.flatnonzero(which == number)
+            v[rows], unsettled[rows] = sweeps[transposed].least(right[rows])
+        return v, unsettled
 
     def passing_on(self, which: Indices) -> Callable[[Array], Array]:
         return lambda y: _products(y, self._matrices, which)
@@ -124,6 +154,17 @@ class FewShares(Shares):
     def within(self, members: Indices, which: Indices) -> Array:
         starts = (which[:, None] * self.size + members) * self.size
         return self._matrices.take(starts[:, :, None] + members[:, None, :])
+
+    @cached_property
+    def _sweeps(self) -> list[tuple[Sweeps, Sweeps]]:
+        """The sweeps with each Π and its transpose; none if losses leave the network slowly."""
+        kept = np.ones((self.count, self.size, 1))
+        for _ in range(_STEPS):
+            kept = self._matrices @ kept
+        if kept.max() > _MOST_PASSED_ON**_STEPS:
+            return []
+        each = map(sparse.csr_array, self._matrices)
+        return [(Sweeps(matrix), Sweeps(matrix.T.tocsr())) for matrix in each]
 
 
 def shares_of(stack: sparse.csr_array) -> Shares:
@@ -174,7 +215,9 @@ def _by_size(sets: Mask) -> Iterator[tuple[Indices, Indices]]:
     for size, count in enumerate(np.bincount(sizes).tolist()):
         if size and count:
             chosen = members[member : member + count * size].reshape(count, size)
-            yield order[row : row + count], chosen
+            rows, step = order[row : row + count], max(1, _BATCH_ENTRIES // size**2)
+            for start in range(0, count, step):
+                yield rows[start : start + step], chosen[start : start + step]
         row, member = row + count, member + count * size
 
 
