@@ -30,6 +30,14 @@ class Compounding(NamedTuple):
     rate: float
 
 
+class Cover(NamedTuple):
+    """Λ(x) = of_excess(x - threshold): a multiple of the sum of the largest excesses."""
+
+    places: int
+    threshold: Array
+    of_excess: "Aggregation"
+
+
 class Hinges(NamedTuple):
     """Σ_i base_i x_i + Σ_ki jumps_ki (x_i - kinks_ki)⁺: a separable, piecewise-linear Λ."""
 
@@ -169,6 +177,10 @@ class Aggregation(Block, ABC):
         """Return these institutions' term of Λ, if it has that form and holds no others."""
         return None
 
+    def cover(self) -> Cover | None:
+        """Return Λ as a cover rule, if it is one with fewer places than institutions."""
+        return None
+
     def hinges(self) -> Hinges | None:
         """Return Λ as a sum of hinges, if it is one. Engines then split budgets by a formula."""
         return None
@@ -300,6 +312,11 @@ class Combination(Aggregation):
 
     def balance(self, members: Indices) -> Balance | None:
         return self.terms[0][1].balance(members) if len(self.terms) == 1 else None
+
+    def cover(self) -> Cover | None:
+        (factor, term), *others = self.terms
+        own = None if others else term.cover()
+        return own and own._replace(of_excess=factor * own.of_excess)
 
     def hinges(self) -> Hinges | None:
         parts = [(c, hinges) for c, term in self.terms if (hinges := term.hinges()) is not None]

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from sysrisk_cvx._util import checks, labels
 from sysrisk_cvx._util.checks import Array, Indices
-from sysrisk_cvx.aggregation.base import Aggregation, Hinges, row_sums
+from sysrisk_cvx.aggregation.base import Aggregation, Cover, Hinges, row_sums
 from sysrisk_cvx.block import Form, rows_of
 from sysrisk_cvx.errors import InputError
 
@@ -131,11 +131,19 @@ class LargestLosses(Aggregation):
         interchangeable = self.separable or all_alone or np.ptp(groups) == 0
         return bool(interchangeable) and self._equal_parameters(members)
 
+    def cover(self) -> Cover | None:
+        if self.separable or self._membership is not None:
+            return None
+        return Cover(self.count, self.threshold, self._with(threshold=0 * self.threshold))
+
     def hinges(self) -> Hinges | None:
         if not self.separable:
             return None
         ones = np.ones((1, len(self.threshold)))
         return Hinges(0 * ones[0], self.threshold[None, :], ones)
+
+    def _safe_losses(self) -> Array:
+        return self.threshold
 
     def _excess(self, x: Array) -> tuple[Indices, Array]:
         """Return the rows in which somebody exceeds its threshold, and (x - b)⁺ in those."""

@@ -218,6 +218,9 @@ LIGHT_STATE = 1e-4  # of the heaviest; a lighter one barely shows in a sum over 
 RARE_SCENARIO = 1e-6  # likewise, for a density
 GRAM_NOISE = 1e-14  # of the largest eigenvalue
 CEILING_SEARCH = {"xatol": 1e-13, "fatol": 1e-14}  # in logarithms, so to the last digits
+AT_AN_EDGE = 1e-13  # of a band of levels: just above their rounding, in the edge of a cover rule
+BESIDE_AN_EDGE = 1e-10  # likewise: beyond the error of that edge, and before the next kink
+MOST_EDGE_STEPS = 100  # in the search for it; halving alone would take 43
 FAINT = 1e-6  # a scenario whose multipliers are all smaller is not resolved
 FAINT_MISMATCH = 0.03  # of that: what may separate such multipliers from the slopes
 

@@ -155,3 +155,12 @@ def test_the_hinges_add_up_to_the_value(block):
     base, kinks, jumps = bound.hinges()
     total = x @ base + (jumps * np.maximum(x[:, None, :] - kinks, 0)).sum(axis=(1, 2))
     assert_allclose(total, bound.value(x), atol=1e-12)
+
+
+@pytest.mark.parametrize("block", [c for c in ALL if bind(c.values[0]).cover() is not None])
+def test_a_cover_rule_is_a_multiple_of_the_largest_excesses(block):
+    x, bound = losses(block), bind(block)
+    places, threshold, of_excess = (3 * bound).cover()
+    largest = np.sort(np.maximum(x - threshold, 0), axis=1)[:, -places:].sum(axis=1)
+    assert_allclose(of_excess.value(x - threshold), 3 * bound.value(x))
+    assert_allclose(largest, bound.value(x))

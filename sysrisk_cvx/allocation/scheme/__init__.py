@@ -1,6 +1,6 @@
 """Layers bound to a table: what is fixed today, and what each scenario can pay out of it."""
 
-from sysrisk_cvx.allocation.scheme.binding import scheme_of
+from sysrisk_cvx.allocation.scheme.binding import partition_scheme, scheme_of
 from sysrisk_cvx.allocation.scheme.filling import Gap, Levels, fill
 from sysrisk_cvx.allocation.scheme.nests import nests_of
 from sysrisk_cvx.allocation.scheme.parts import Bound, Holding, Layer, Pool, Room, Rule
@@ -22,6 +22,7 @@ __all__ = [
     "Statement",
     "fill",
     "nests_of",
+    "partition_scheme",
     "picked",
     "scheme_of",
     "share_out",

@@ -43,6 +43,19 @@ def scheme_of(
     return replace(binder.scheme(), excess=excess, budget=budget)
 
 
+def partition_scheme(layout: Layout) -> Scheme:
+    """Return the second stage of a layout without states. Its amounts are the layout's budgets."""
+    pools, size = [], len(layout.groups)
+    for g in np.flatnonzero(layout.sizes > 1).tolist():
+        members, none = layout.groups[g], np.full(layout.sizes[g], np.inf)
+        bounds = Bound("", FLOOR, layout.lower[members]), Bound("", CAP, layout.upper[members])
+        pools.append(Pool(0, members, g, False, bounds, none, none))
+    alone = np.flatnonzero(~layout.shares_budget)
+    layer = Layer("", "", layout, np.arange(size), 0)
+    parts = (layer,), (Holding(0, alone, layout.group_of[None, alone]),), tuple(pools)
+    return Scheme(len(layout.lower), *parts, (), sparse.csr_array((0, size)), np.ones(size), {})
+
+
 class _Limits:
     """The limits of one layer, aligned with its members."""
 

@@ -32,14 +32,15 @@ _AT_THE_KINK = 2e-15  # of a gap: the rounding in what a cap equal to the need l
 
 
 class Gap(NamedTuple):
-    """For each institution a kink, and for each scenario and institution the width above it."""
+    """A kink for each institution, perhaps by scenario, and by scenario the width above it."""
 
     kinks: Array
     widths: Array
 
     def part(self, rows: slice | Indices, columns: Indices) -> "Gap":
         """Return it for some rows and columns."""
-        return Gap(self.kinks[columns], self.widths[rows][:, columns])
+        kinks = self.kinks[rows] if self.kinks.ndim > 1 else self.kinks
+        return Gap(kinks[..., columns], self.widths[rows][:, columns])
 
     def level_of(self, needs: Array) -> Array:
         """Return the levels of some needs."""
@@ -72,7 +73,7 @@ def fill(
 ) -> Levels:
     """Return the levels that the pools leave of the needs. Each scenario has its own `stop`."""
     budgets = amounts[[pool.budget for pool in pools]]
-    rooms = bounded(rooms, need, budgets)
+    rooms = bounded(rooms, need if gap is None else np.abs(need) + np.abs(gap.kinks), budgets)
     levels = np.array(need, order="F")  # columns move as a whole
     for pool, room in zip(pools, rooms, strict=True):
         if room.lower.any():

@@ -28,7 +28,7 @@ from sysrisk_cvx.engines.benders.problem import Iterate
 from sysrisk_cvx.engines.benders.reading import first_stage_prices, water_level
 from sysrisk_cvx.engines.benders.search import Search
 from sysrisk_cvx.engines.model import InjectModel, LayeredAnswer, Prices, per_probability, positions
-from sysrisk_cvx.engines.recourse import ByFilling, ByPriority, Payouts
+from sysrisk_cvx.engines.recourse import ByFilling, Payouts
 from sysrisk_cvx.errors import NumericalError
 
 
@@ -78,7 +78,7 @@ def _payouts(solution: Solution, optimum: Iterate) -> Payouts:
     for evaluation, mass in zip(optimum.evaluations, solution.masses, strict=True):
         recourse = evaluation.oracle.recourse
         assert isinstance(recourse, ByFilling)
-        if recourse.aggregation.strictly_increasing or isinstance(recourse, ByPriority):
+        if recourse.aggregation.strictly_increasing or recourse.by_priority:
             greedy = (mass > 0) | (mass.any() & (evaluation.cut.mass > 0))
             greedy = greedy if payouts.greedy is None else greedy | payouts.greedy
             payouts = Payouts(payouts.scheme, payouts.unit, greedy, recourse)
@@ -91,12 +91,7 @@ def _below_the_ceiling(payouts: Payouts, optimum: Iterate) -> tuple[Payouts, Ind
     condition, recourse = best.oracle.condition, best.oracle.recourse
     separate = condition.risk.law_invariant or best.oracle.has_levels
     greedy = payouts.greedy
-    if (
-        others
-        or not (isinstance(recourse, ByPriority) and separate)
-        or greedy is None
-        or not greedy.any()
-    ):
+    if others or not (recourse.by_priority and separate) or greedy is None or not greedy.any():
         raise NumericalError("the tie rule couples the scenarios")
     system, near = _systems(payouts, best), settings.AT_A_LIMIT * recourse.unit
     ceiling = ceiling_of(best, system, ~greedy)

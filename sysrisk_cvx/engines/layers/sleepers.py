@@ -14,7 +14,7 @@ from sysrisk_cvx.engines.generation.screening import Screen
 from sysrisk_cvx.engines.layers.part import Part
 from sysrisk_cvx.engines.layers.ranges import cramped
 from sysrisk_cvx.engines.model import FirstStage, InjectModel
-from sysrisk_cvx.engines.recourse import ByPriority, Payouts, recourse_for
+from sysrisk_cvx.engines.recourse import ByFilling, Payouts, recourse_for
 
 
 class Sleepers:
@@ -92,6 +92,6 @@ def _safe_rule(model: InjectModel, first: FirstStage) -> Payouts | None:
     condition, *others = model.conditions
     best = recourse_for(condition.aggregation, model, first.unit)
     simple = condition.risk.law_invariant and not (others or model.layers.couples_scenarios)
-    if not (simple and isinstance(best, ByPriority)):
+    if not (simple and isinstance(best, ByFilling) and best.by_priority):
         return None
     return Payouts(model.layers, first.unit, np.ones(len(model.p), dtype=bool), best)

@@ -36,6 +36,8 @@ class Recourse(ABC):
     by_formula = True
     #: Whether no institution receives from more than one amount.
     apart = True
+    #: Whether layers serve some needs first, and so can give the nearest split below a ceiling.
+    by_priority = False
 
     @property
     def smooth(self) -> bool:
@@ -64,9 +66,13 @@ class Recourse(ABC):
     def respond(self, x: Array, amounts: Array) -> Response:
         """Return Q with its slopes."""
 
+    def some_best(self, x: Array, amounts: Array) -> Array:
+        """Return x - y for whichever best split y is the quickest to find."""
+        return self.residuals(x, amounts)
+
     def values(self, x: Array, amounts: Array) -> Array:
         """Return Q."""
-        return self.aggregation.value(self.residuals(x, amounts))
+        return self.aggregation.value(self.some_best(x, amounts))
 
     def respond_least(self, x: Array, amounts: Array) -> Response:
         """Like `respond`, with the least ξ that goes with each ν."""

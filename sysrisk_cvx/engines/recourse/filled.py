@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from sysrisk_cvx._util.checks import Array, Mask
+from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.aggregation.base import Balance
 from sysrisk_cvx.allocation.scheme import Duals, Gap, Levels, Scheme, Statement, fill, nests_of
@@ -88,11 +88,17 @@ class Filled:
         keeps = np.array([pool.keeps for pool in self.scheme.pools], dtype=bool)
         return self.levels.pools > np.where(keeps, self.stop[:, None], -np.inf)
 
-    def distance_slopes(self) -> Duals:
-        """Return how ½ ‖z‖² of an even filling falls with a unit for each institution and pool."""
-        return self.duals(self.residuals, np.where(self.scarce, self.levels.pools, 0))
+    def slopes_within(self, band: Array | None = None) -> Duals:
+        """Return how ½ ‖z‖² falls with a unit for each institution and pool: by their levels.
 
-    def hessian(self, curvatures: Array) -> Array:
+        Under a strict priority, that is where a level stands within its `band`.
+        """
+        own, pools = self.levels[:2]
+        if band is not None:
+            own, pools = (each - band * band_of(each, band) for each in (own, pools))
+        return self.duals(own, np.where(self.scarce, pools, 0))
+
+    def hessian(self, curvatures: Array, moving_kinks: Mask | bool = False) -> Array:
         """Return Jᵀ diag(curvatures) J, where J is how the residuals move with the amounts.
 
         Institutions and pools at one level form a block, whose level falls by what flows into it
@@ -118,14 +124,19 @@ class Filled:
             inflow += sparse.csr_array((flows, places), inflow.shape)
         blocks, block = csgraph.connected_components(links, directed=False)
         inflow = sparse.csr_array((np.ones(len(nodes)), (block, nodes))) @ inflow
-        rate = self.rate * (
-            np.ones(self.x.shape) if self.gap is None else self.residuals != self.gap.kinks
-        )
+        rate = np.broadcast_to(self.rate, self.x.shape)
+        if self.gap is not None:
+            rate = rate * ((self.residuals != self.gap.kinks) | moving_kinks)
         rates = np.bincount(block[takers].ravel(), rate.ravel(), blocks)
         weights = np.bincount(block[takers].ravel(), (curvatures * rate**2).ravel(), blocks)
         weights[block[givers[~self.scarce]]] = 0
         weights = np.divide(weights, rates**2, out=np.zeros(blocks), where=rates > 0)
         return (inflow.T @ (inflow * weights[:, None])).toarray()
+
+
+def band_of(levels: Array, band: Array) -> Indices:
+    """Return the band of each level. A level of 0 lies in the middle of the first."""
+    return np.maximum(levels / band + 0.5, 0).astype(np.intp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,12 +173,16 @@ class ByFilling(Recourse):
         return replace(self, aggregation=self.aggregation.on(rows), scheme=self.scheme.on(rows))
 
     def split(self, x: Array, amounts: Array) -> Filled:
-        """Return the best split."""
+        """Return a best split."""
         return Filled.of(self.scheme, x, amounts, self.stop, self.line)
 
-    def distance_slopes(self, filled: Filled) -> Duals:
-        """Return how ½ ‖z‖² falls with a unit for each institution, and for each pool."""
-        return filled.distance_slopes()
+    def distance_slopes(self, x: Array, amounts: Array) -> Duals:
+        """Return how ½ ‖z‖² of the `residuals` falls with a unit for each institution and pool."""
+        return self.split(x, amounts).slopes_within()
+
+    def distance_hessian(self, x: Array, amounts: Array, weights: Array) -> Array:
+        """Return the Hessian of ½ Σ weights · z² in the amounts."""
+        return self.split(x, amounts).hessian(weights)
 
     def _with_drops(self, x: Array, amounts: Array) -> Filled:
         funds, amounts = [pool.budget for pool in self.scheme.pools if pool.keeps], amounts.copy()
@@ -178,6 +193,9 @@ class ByFilling(Recourse):
         return self.aggregation.evaluate(filled.residuals)
 
     def residuals(self, x: Array, amounts: Array) -> Array:
+        return self.split(x, amounts).residuals
+
+    def some_best(self, x: Array, amounts: Array) -> Array:
         return self.split(x, amounts).residuals
 
     def values(self, x: Array, amounts: Array) -> Array:

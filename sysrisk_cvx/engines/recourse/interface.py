@@ -11,6 +11,7 @@ from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.model import InjectModel, lengths, structure
 from sysrisk_cvx.engines.recourse import programs
 from sysrisk_cvx.engines.recourse.base import Recourse, Response
+from sysrisk_cvx.engines.recourse.cover import ByCover, PoolsByCover
 from sysrisk_cvx.engines.recourse.filled import ByFilling
 from sysrisk_cvx.engines.recourse.formulas import Formula, split_formula
 from sysrisk_cvx.engines.recourse.priority import ByPriority
@@ -22,14 +23,18 @@ def recourse_for(aggregation: Aggregation, model: InjectModel, unit: float) -> R
     if (scheme := model.scheme) is not None:
         even = all(aggregation.symmetric(nest.columns) for nest in nests_of(scheme.pools))
         filling = ByFilling.of(aggregation, scheme, unit)
-        simple = even and (filling.stop == 0 or not scheme.pools)
-        return filling if simple else ByPriority.serving(aggregation, scheme, unit) or filling
+        if even and (filling.stop == 0 or not scheme.pools):
+            return filling
+        own = aggregation, scheme, unit
+        return ByPriority.serving(*own) or (not even and ByCover.serving(*own)) or filling
     if layout.states is not None:
         return NothingToChoose(aggregation, layout, unit)
     pools = np.flatnonzero(layout.sizes > 1).tolist()
     formulas = {g: f for g in pools if (f := split_formula(aggregation, layout, layout.groups[g]))}
     if len(formulas) == len(pools):
         return ByFormula(aggregation, layout, unit, formulas)
+    if (cover := aggregation.cover()) is not None:
+        return PoolsByCover.around(aggregation, recourse_for(cover.of_excess, model, unit))
     return ByProgram(aggregation, layout, unit)
 
 
@@ -45,7 +50,7 @@ def is_quick(model: InjectModel) -> bool:
     alike = all(other == first for other in others)
     together = (nest.columns for nest in nests_of(model.scheme.pools))
     filled = all(model.symmetric(own) or (alike and first.balance(own)) for own in together)
-    filled = filled or (not others and isinstance(recourse_for(first, model, 1.0), ByPriority))
+    filled = filled or (not others and recourse_for(first, model, 1.0).by_priority)
     few = model.scheme.size <= settings.MOST_STATE_AMOUNTS
     return filled and few and not model.scheme.couples_scenarios
 

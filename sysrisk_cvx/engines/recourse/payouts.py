@@ -6,18 +6,39 @@ pools' parts of it, with the least Σ_k ‖Y_k‖².
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.aggregation.base import Balance
-from sysrisk_cvx.allocation.scheme import Scheme, Statement, share_out
+from sysrisk_cvx.allocation.scheme import Duals, Scheme, Statement, share_out
 from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.cones import ConeData, diagonal, solve_accurately
 from sysrisk_cvx.engines.model import FirstStage, InjectModel, positions, sample_rows
 from sysrisk_cvx.engines.recourse.filled import ByFilling, Filled
+
+
+class _Nearest(NamedTuple):
+    """The split nearest to the losses less any tolls."""
+
+    scheme: Scheme
+    tolls: Array | None
+
+    def residuals(self, x: Array, amounts: Array) -> Array:
+        return self._split(x, amounts).residuals
+
+    def distance_slopes(self, x: Array, amounts: Array) -> Duals:
+        filled = self._split(x, amounts)
+        return filled.slopes_within()._replace(xi=filled.residuals)
+
+    def distance_hessian(self, x: Array, amounts: Array, weights: Array) -> Array:
+        return self._split(x, amounts).hessian(weights)
+
+    def _split(self, x: Array, amounts: Array) -> Filled:
+        line = None if self.tolls is None else Balance(self.tolls, np.ones(self.scheme.width))
+        return Filled.of(self.scheme, x, amounts, 0.0, line)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,35 +61,27 @@ class Payouts:
 
     def residuals(self, x: Array, rows: Any, amounts: Array) -> Array:
         """Return X - Y."""
-        parts = list(self._fillings(x, rows, amounts))
-        if len(parts) == 1 and self.crowded is None:
-            return parts[0][1].residuals
+        kinds = list(self._kinds(rows))
+        if len(kinds) == 1 and self.crowded is None:
+            return kinds[0][1].residuals(x, amounts)
         z = np.empty(x.shape)
-        for chosen, filled, _ in parts:
-            z[chosen] = filled.residuals
+        for own, rule in kinds:
+            z[own] = rule.residuals(x[own], amounts)
         if self.crowded is not None:
             in_block, in_list = positions(self.crowded[0], rows, len(x))
             z[in_block] = self.crowded[1][in_list]
         return z
 
-    def _fillings(self, x: Array, rows: Any, amounts: Array) -> Iterator[tuple[Any, Filled, Any]]:
-        """Yield the rows of each kind, their split, and what gives the slopes of its distance."""
+    def _kinds(self, rows: Any) -> Iterator[tuple[Any, ByFilling | _Nearest]]:
+        """Yield the places of each kind of row in a block, with what splits these rows."""
         scheme = self.scheme.on(rows)
-        others: slice | Indices = slice(None)
-        if (
-            self.best is not None
-            and self.greedy is not None
-            and (greedy := self.greedy[rows]).any()
-        ):
-            best, others = self.best.on(rows).on(greedy), np.flatnonzero(~greedy)
-            yield greedy, best.split(x[greedy], amounts), best.distance_slopes
-        if len(x[others]):
-            line = None if self.tolls is None else Balance(self.tolls, np.ones(scheme.width))
-            yield (
-                others,
-                Filled.of(scheme.on(others), x[others], amounts, 0.0, line),
-                Filled.distance_slopes,
-            )
+        if self.best is None or self.greedy is None or not (greedy := self.greedy[rows]).any():
+            yield slice(None), _Nearest(scheme, self.tolls)
+        elif greedy.all():
+            yield slice(None), self.best.on(rows)
+        else:
+            yield greedy, self.best.on(rows).on(greedy)
+            yield ~greedy, _Nearest(scheme.on(~greedy), self.tolls)
 
     def by_pool(self, x: Array, rows: Any, amounts: Array) -> list[Array]:
         """Return each pool's payouts."""
@@ -79,7 +92,8 @@ class Payouts:
     def distance(self, model: InjectModel, first: FirstStage, among: Mask) -> Any:
         """Return the `Distance` ½ Σ p ‖x - y‖² of some rows, with its Hessian from a sample."""
         p = model.p * among
-        if self.greedy is not None and self.best is not None and self.best.line is not None:
+        best = self.best
+        if self.greedy is not None and best and best.line and not best.by_priority:
             p = p * ~self.greedy  # Λ is strictly convex, so these rows cannot change
         sample, factors = sample_rows(p, max(settings.SAMPLE_ENTRIES // self.scheme.width, 1))
         sampled = model.take(sample)
@@ -93,9 +107,9 @@ class Payouts:
                     return np.vstack([gradient + hessian @ (amounts - at), hessian])
 
             def block(x: Array, rows: Any) -> Array:
-                parts = self._fillings(x, rows, amounts)
                 worth = [
-                    p[rows][own] @ each.scheme.marginals(duals(each)) for own, each, duals in parts
+                    p[rows][own] @ rule.scheme.marginals(rule.distance_slopes(x[own], amounts))
+                    for own, rule in self._kinds(rows)
                 ]
                 return -np.sum(worth, axis=0)
 
@@ -103,8 +117,8 @@ class Payouts:
             if sample.size:
                 gradient = np.sum(model.scan_where(p > 0, block), axis=0)
                 weights = np.outer(p[sample] * factors, np.ones(self.scheme.width))
-                for own, filled, _ in self._fillings(sampled, sample, amounts):
-                    hessian += filled.hessian(weights[own])
+                for own, rule in self._kinds(sample):
+                    hessian += rule.distance_hessian(sampled[own], amounts, weights[own])
             known[:] = amounts, gradient, hessian
             return np.vstack([gradient, hessian])
 

@@ -15,7 +15,7 @@ from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.allocation.scheme import Duals, Gap, Scheme
 from sysrisk_cvx.engines import settings
-from sysrisk_cvx.engines.recourse.filled import ByFilling, Filled
+from sysrisk_cvx.engines.recourse.filled import ByFilling, Filled, band_of
 from sysrisk_cvx.errors import NumericalError
 
 
@@ -28,6 +28,7 @@ class ByPriority(ByFilling):
     kinks: Array
 
     drop = settings.RESOLUTION  # the bands cost the levels two digits
+    by_priority = True
 
     @classmethod
     def serving(cls, aggregation: Aggregation, scheme: Scheme, unit: float) -> Self | None:
@@ -61,10 +62,8 @@ class ByPriority(ByFilling):
             self.scheme, x, amounts, Gap(self.kinks, self._band(x, amounts) * self.rank)
         )
 
-    def distance_slopes(self, filled: Filled) -> Duals:
-        band, levels = self._band(filled.x, filled.amounts), filled.levels
-        own, pools = (each - band * self._band_of(each, band) for each in levels[:2])
-        return filled.duals(own, np.where(filled.scarce, pools, 0))
+    def distance_slopes(self, x: Array, amounts: Array) -> Duals:
+        return self.split(x, amounts).slopes_within(self._band(x, amounts))
 
     def nearest_below(self, x: Array, amounts: Array, ceiling: float) -> Array:
         weights = self.weights[self.rank]
@@ -84,7 +83,7 @@ class ByPriority(ByFilling):
         return residuals(found.x, rows)
 
     def _evaluate(self, filled: Filled) -> tuple[Array, Array]:
-        bands = self._band_of(filled.levels.institutions, self._band(filled.x, filled.amounts))
+        bands = band_of(filled.levels.institutions, self._band(filled.x, filled.amounts))
         return self.aggregation.value(filled.residuals), self.weights[bands]
 
     def _band(self, x: Array, amounts: Array) -> Array:
@@ -93,7 +92,3 @@ class ByPriority(ByFilling):
         least = scheme.paid(len(x), amounts, [pool.room(x).lower for pool in scheme.pools])
         largest = np.maximum((x - least).max(axis=1, keepdims=True), np.abs(self.kinks).max())
         return 4 * largest + self.unit
-
-    @staticmethod
-    def _band_of(levels: Array, band: Array) -> Indices:
-        return np.maximum(levels / band + 0.5, 0).astype(np.intp)

@@ -57,7 +57,7 @@ class _CheapSplit:
 
     def residuals(self, x: Array, rows: slice | Indices, point: Array) -> Array:
         if self.recourse.by_formula:
-            return self.recourse.on(rows).residuals(x, self.first.amounts(point, rows))
+            return self.recourse.on(rows).some_best(x, self.first.amounts(point, rows))
         safe = self.aggregations[0]._safe_losses()
         return x - self.first.layout.nearest_splits(x if safe is None else x - safe, point)
 

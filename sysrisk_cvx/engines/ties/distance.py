@@ -2,6 +2,7 @@
 
 Each pool's split y is piecewise linear in that pool's budget alone. With J = ∂y/∂d, the gradient
 of D is Σ p (y - x) · J, and its Hessian is diagonal, with the entries Σ p ‖J‖².
+A cover rule links the pools. Their budgets then move one at a time, and the diagonal has to do.
 """
 
 from collections.abc import Callable
@@ -22,6 +23,7 @@ def distance_of(
 ) -> Distance:
     """Return D for the rows `among` the model's, whose injections are ``split(x, rows, d)``."""
     p, layout = model.p, model.layout
+    linked = not model.splits_evenly and any(c.aggregation.cover() for c in model.conditions)
 
     known: list[Array] = []
 
@@ -37,6 +39,10 @@ def distance_of(
 
         def block(x: Array, rows: Any) -> Array:
             y = split(x, rows, budgets)
+            if linked:
+                ways = np.where(np.eye(len(step)), moved, budgets)
+                columns = ((split(x, rows, d) - y) / h for d, h in zip(ways, step, strict=True))
+                return np.array([(p[rows] @ [(y - x) * j, j**2]).sum(axis=1) for j in columns]).T
             jacobian = (split(x, rows, moved) - y) / step[layout.group_of]
             terms = p[rows] @ ((y - x) * jacobian), p[rows] @ jacobian**2
             return np.array(terms) @ layout.membership
