@@ -21,7 +21,7 @@ from sysrisk_cvx.engines import cones, settings, trace
 from sysrisk_cvx.engines.accounts import Accounts
 from sysrisk_cvx.engines.certificate import audit_layers
 from sysrisk_cvx.engines.generation.screening import Screen
-from sysrisk_cvx.engines.layers import Part, Solved, cramped, optimise, within_ranges
+from sysrisk_cvx.engines.layers import Part, Solved, cramped, optimise, within_means, within_ranges
 from sysrisk_cvx.engines.model import FirstStage, InjectModel
 from sysrisk_cvx.engines.recourse import Payouts
 from sysrisk_cvx.errors import UnboundedError
@@ -31,8 +31,8 @@ T = TypeVar("T")
 
 def optimal_ends(model: InjectModel, advance: Advance) -> tuple[Array, Mask]:
     """Return the least and greatest charges, and for which institutions they are sure."""
-    first = within_ranges(model, FirstStage.sampled(model)[0])
     amounts = pinning.solved(model, model.layers).answer.amounts
+    first = within_means(model, within_ranges(model, FirstStage.sampled(model)[0]), amounts)
     split = Payouts(model.layers, first.unit)
     screen = Screen(model.relieved(amounts), first, split, amounts)
     whole = model.layers.couples_scenarios or len(model.p) <= settings.SCREENED_ROWS

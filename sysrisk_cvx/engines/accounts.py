@@ -61,9 +61,8 @@ class Accounts:
                 self.unit_charges(holding) * d[holding.places], 0
             )
         for pool, own in zip(scheme.pools, sums.pools, strict=True):
-            drawn = (
-                own.billed / own.scarcity if abs(own.scarcity) > self.least_scarcity else own.paid
-            )
+            scarce = abs(own.scarcity) > self.least_scarcity
+            drawn = own.billed / own.scarcity if scarce else own.paid
             table[pool.members, pool.layer] = (
                 self._billed(d[pool.budget], drawn) if pool.keeps else drawn
             )
@@ -84,10 +83,8 @@ class Accounts:
         mass = -self.answer.prices.constraints[self._scheme.slots.index("equations")][
             holding.equations
         ]
-        scarce, chances = (
-            np.abs(mass.sum(axis=0)) > self.least_scarcity,
-            self.model.p @ holding.payoffs,
-        )
+        scarce = np.abs(mass.sum(axis=0)) > self.least_scarcity
+        chances = self.model.p @ holding.payoffs
         mass = np.where(scarce, mass, chances[:, None])
         return mass / mass.sum(axis=0)
 

@@ -1,5 +1,7 @@
 """The order in which engines and solvers are tried, until the certificate passes an answer."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +20,13 @@ from sysrisk_cvx.engines.model import (
     structure,
 )
 from sysrisk_cvx.engines.recourse import is_quick
-from sysrisk_cvx.errors import InputError, NumericalError, TimeLimitError
+from sysrisk_cvx.errors import (
+    InfeasibleError,
+    InputError,
+    NumericalError,
+    TimeLimitError,
+    UnboundedError,
+)
 from sysrisk_cvx.results.certificate import TOLERANCE, Certificate
 
 
@@ -91,7 +99,7 @@ def solve_layers(model: InjectModel, method: str, solver: str | None) -> Account
     if model.layers.excess is None and not model.layers.rescues:
         diagnosis.require_reachable(model, first.largest)
 
-    def run(plan: Plan) -> Accounts:
+    def run(first: FirstStage, plan: Plan) -> Accounts:
         with trace.current().attempt(plan.engine, plan.solver.name) as engine:
             try:
                 answer = layers.solve(model, first, sample, plan.engine, plan.solver)
@@ -102,12 +110,28 @@ def solve_layers(model: InjectModel, method: str, solver: str | None) -> Account
             require_passed(checked.certificate)
             return Accounts(model, answer, checked)
 
+    attempts, sparing = _layered_plans(model, method, solver), layers.within_means(model, first)
+    if sparing is not first and (accounts := _spared(attempts[:2], run, sparing)):
+        return accounts
     try:
-        return trace.first_success(_layered_plans(model, method, solver), run)
+        return trace.first_success(attempts, partial(run, first))
     except (trace.HopelessError, TimeLimitError):
         raise
     except NumericalError as error:
         raise _not_certified(error, method) from None
+
+
+def _spared(
+    attempts: list[Plan], run: Callable[[FirstStage, Plan], Accounts], sparing: FirstStage
+) -> Accounts | None:
+    """Solve with short steps for dear layers; return None if those layers may be needed."""
+    try:
+        accounts = trace.first_success(attempts, partial(run, sparing))
+    except TimeLimitError:
+        raise
+    except (InfeasibleError, UnboundedError, NumericalError):
+        return None  # no verdict holds that was reached with steps too short
+    return accounts if np.all(np.abs(accounts.answer.amounts) <= sparing.longest) else None
 
 
 def _layered_plans(model: InjectModel, method: str, solver: str | None) -> list[Plan]:

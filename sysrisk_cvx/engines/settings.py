@@ -74,6 +74,7 @@ LEAST_UNIT = 1e-6  # likewise, for the one unit of a cone program
 LEAST_EXPONENT = 1e-3  # over one unit; a flatter exponential cone looks like a half-space
 STEPS_OUT_OF_A_FLAT = (1e-6, 1e-3, 1.0, 1e3)  # units of further loss, until Λ has a slope
 OUTGROWN = 100  # times its scale that an amount may lie from its losses before it gets a new one
+DEAR = 10  # times the bill, or the cheapest step: the most that a step of an amount may cost
 DIVERGED = 1e7  # units from the origin, beyond which a solver's point is no guess at all
 LEAST_STATE_SHARE = 1e-9  # of the price, for the amounts of a state of probability 0
 ON_A_LIMIT = 1e-11  # an amount this near to a limit or a kink is on it but for rounding

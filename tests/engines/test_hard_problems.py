@@ -18,10 +18,7 @@ from tests import models
 
 HARD = Path(__file__).parent / "hard"
 #: Files of hard/feasible that the default method does not solve, with the error and its reason.
-KNOWN_FAILURES = dict.fromkeys(
-    ("assets-for-firms-a-million-apart", "three-layers-for-firms-a-million-apart"),
-    (sr.NumericalError, "no answer passes the certificate where sizes are so far apart"),
-)
+KNOWN_FAILURES = {}
 
 
 def stored(folder):

@@ -224,18 +224,25 @@ class Scheme:
     def _bill_form(self, d: cp.Expression) -> cp.Expression:
         return sum(layer.layout.cost_form(d[layer.budgets]) for layer in self.layers)
 
+    @cached_property
+    def prices(self) -> Array:
+        """What a unit of each amount adds to the bill; 0 under a cost function."""
+        prices = np.zeros(self.size)
+        for layer in self.layers:
+            if not callable(layer.layout.cost):
+                prices[layer.budgets] = layer.layout.cost
+        return prices
+
     @property
     def _cost(self) -> Any:
-        prices = np.zeros(self.size)
+        excess = np.zeros(self.size)
         if self.excess is not None:
-            prices[self.excess] = 1
+            excess[self.excess] = 1
         if self.budget is not None:
-            return prices
+            return excess
         if any(callable(layer.layout.cost) for layer in self.layers):
-            return lambda d: prices @ d + self._bill_form(d)
-        for layer in self.layers:
-            prices[layer.budgets] = np.asarray(layer.layout.cost)
-        return prices
+            return lambda d: excess @ d + self._bill_form(d)
+        return excess + self.prices
 
     @property
     def _fixed_and_constrained(self) -> list[Layer]:

@@ -64,7 +64,7 @@ def audit(model: InjectModel, answer: Answer) -> Audit:
         ]
     )
 
-    size = max(abs(risk), price_level(model, budgets, answer.unit) * answer.unit)
+    size = max(abs(risk), _cost_of_a_unit(model, budgets, answer.unit))
     size = max(size, settings.EXPOSURE_ROUNDING * abs(exposure))
     slackness = np.abs(answer.prices.acceptance * excess).sum()
     splits = _splits(model, answer) if layout.constraints else None
@@ -94,6 +94,15 @@ def require_passed(certificate: Certificate) -> Certificate:
     if not certificate.passed:
         raise NumericalError(f"gap {certificate.gap:.0e}, violation {certificate.violation:.0e}")
     return certificate
+
+
+def _cost_of_a_unit(model: InjectModel, budgets: Array, unit: float) -> float:
+    """Return how much the risk moves with a unit of loss. A dear budget counts only if used."""
+    typical, prices = price_level(model, budgets, unit) * unit, model.layout.cost
+    if callable(prices):
+        return typical
+    bill = float(prices @ np.abs(budgets))
+    return min(typical, settings.DEAR * max(bill, prices.min() * unit))
 
 
 def _splits(model: InjectModel, answer: Answer) -> Array:

@@ -14,11 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx.allocation.layout import Layout
 from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.certificate.lagrangian import breach, priced_gain
 from sysrisk_cvx.engines.certificate.pools import PoolSums, pool_breach, pool_sums
 from sysrisk_cvx.engines.certificate.stationarity import DensityCheck, Moments
-from sysrisk_cvx.engines.model import InjectModel, LayeredAnswer, price_level
+from sysrisk_cvx.engines.model import InjectModel, LayeredAnswer, affordable, price_level
 from sysrisk_cvx.results.certificate import Certificate
 
 
@@ -61,20 +62,22 @@ def audit_layers(model: InjectModel, answer: LayeredAnswer) -> LayeredAudit:
         [c.rate(np.concatenate([b.systems[k] for b in blocks])) - c.bound for k, c in conditions]
     )
 
+    longest = affordable(scheme, d, answer.steps, answer.unit)
+    steps = np.minimum(answer.steps, longest)
     errors = [
         answer.dual_error,
         check.error([block.moments for block in blocks], excess),
         sum(own.error for own in sums.pools),
-        _first_stage_error(model, answer, sums.marginals),
+        _first_stage_error(model, answer, sums.marginals, longest),
     ]
-    breaches = [0.0, np.max(excess / answer.scales), _first_stage_breach(model, answer)]
+    breaches = [0.0, np.max(excess / answer.scales), _first_stage_breach(model.layout, d, steps)]
     breaches += [block.breach / answer.unit for block in blocks]
     for error, breached in _across_scenarios(model, answer, sums, reach):
         errors.append(error)
         breaches.append(breached)
 
     objective = model.layout.cost_of(d)
-    size = max(abs(objective), _cost_of_a_unit(model, answer))
+    size = max(abs(objective), _cost_of_a_unit(model, answer, steps))
     size = max(size, settings.EXPOSURE_ROUNDING * abs(sums.exposure))
     slackness = np.abs(answer.prices.acceptance * excess).sum()
     gap = (abs(objective - answer.dual_value) + np.max(errors) + slackness) / size
@@ -101,14 +104,11 @@ def _across_scenarios(
         yield error, breach(constraints, paid, answer.unit)
 
 
-def _first_stage_breach(model: InjectModel, answer: LayeredAnswer) -> float:
-    layout, d = model.layout, answer.amounts
-    outside = np.max(np.maximum(layout.lower - d, d - layout.upper) / answer.steps)
+def _first_stage_breach(layout: Layout, d: Array, steps: Array) -> float:
+    outside = np.max(np.maximum(layout.lower - d, d - layout.upper) / steps)
     if not layout.constraints:
         return outside
-    return np.max(
-        [outside, breach(partial(layout.user_constraints, rows=1), d[None], answer.steps)]
-    )
+    return np.max([outside, breach(partial(layout.user_constraints, rows=1), d[None], steps)])
 
 
 def _measure(
@@ -155,22 +155,25 @@ def _total(blocks: Any) -> Any:
     return totals if isinstance(first, list) else type(first)(*totals)
 
 
-def _cost_of_a_unit(model: InjectModel, answer: LayeredAnswer) -> float:
+def _cost_of_a_unit(model: InjectModel, answer: LayeredAnswer, steps: Array) -> float:
     """Return how much the objective moves with a unit of loss."""
     if model.layers.budget is not None:
         return answer.scales[0]
     if callable(model.layout.cost):
         return price_level(model, answer.amounts, answer.unit) * answer.unit
-    return np.median(model.layers.unit_costs * answer.steps) / np.median(answer.steps) * answer.unit
+    return np.median(model.layers.unit_costs * steps) / np.median(answer.steps) * answer.unit
 
 
-def _first_stage_error(model: InjectModel, answer: LayeredAnswer, marginals: Array) -> float:
+def _first_stage_error(
+    model: InjectModel, answer: LayeredAnswer, marginals: Array, longest: Array
+) -> float:
     """Test that each amount's worth and the prices of its limits add up to its cost."""
     layout, prices, d = model.layout, answer.prices, answer.amounts
     worth = marginals + prices.lower + prices.upper
     worth[model.layers.reliefs] -= prices.acceptance.sum()
     # A small institution's error must not hide behind its own small scale.
-    reach = np.max([answer.steps, model.layers.paying(answer.unit), np.abs(d) / 10], axis=0)
+    steps = np.maximum(answer.steps, model.layers.paying(answer.unit))
+    reach = np.maximum(np.minimum(steps, longest), np.abs(d) / 10)
     error = 0.0
     for price, slack in ((prices.lower, d - layout.lower), (-prices.upper, layout.upper - d)):
         error += np.maximum(price, 0) @ np.clip(slack, 0, reach) + np.maximum(-price, 0) @ reach

@@ -3,7 +3,7 @@
 from sysrisk_cvx.engines.layers.conflicts import refuse_unreachable
 from sysrisk_cvx.engines.layers.part import Part
 from sysrisk_cvx.engines.layers.program import whole_program
-from sysrisk_cvx.engines.layers.ranges import cramped, within_ranges
+from sysrisk_cvx.engines.layers.ranges import cramped, within_means, within_ranges
 from sysrisk_cvx.engines.layers.rounds import solve
 from sysrisk_cvx.engines.layers.solved import Solved, optimise
 
@@ -15,5 +15,6 @@ __all__ = [
     "refuse_unreachable",
     "solve",
     "whole_program",
+    "within_means",
     "within_ranges",
 ]

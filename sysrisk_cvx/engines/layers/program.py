@@ -72,8 +72,7 @@ def stated(
     most = _most_left(paid, frame) if sparse else None
     statement = Statement(scheme, paid.x, awake, not part.all_paid, _idle(paid, most))
     origin = _origin(statement, paid, first, point)
-    steps = np.maximum(first.fitted(point).scales, scheme.paying(frame.unit))
-    sizes = np.append(steps, np.full(statement.size - scheme.size, frame.unit))
+    sizes = _sizes(statement, first.fitted(point), frame.unit)
     variable = cp.Variable(statement.size, "v")
     v = origin + cp.multiply(sizes, variable)
     d = v[: scheme.size]
@@ -121,6 +120,16 @@ def stated(
     }
     program = Program(problem, variables, named, scaled, parts.stated)
     return Stated(program, statement, frame, variable, origin, sizes, first_stage, own)
+
+
+def _sizes(statement: Statement, first: FirstStage, unit: float) -> Array:
+    """Return the size of each entry of v. A fund's payouts are no larger than its budget's step."""
+    scheme, sizes = statement.scheme, np.full(statement.size, unit)
+    sizes[: scheme.size] = np.minimum(np.maximum(first.scales, scheme.paying(unit)), first.longest)
+    for pool, entries in zip(scheme.pools, statement.entries, strict=True):
+        if pool.keeps:
+            sizes[entries[entries >= 0]] = min(unit, sizes[pool.budget])
+    return sizes
 
 
 def _origin(statement: Statement, paid: InjectModel, first: FirstStage, point: Array) -> Array:

@@ -15,7 +15,8 @@ from sysrisk_cvx._util.checks import Array, Mask
 from sysrisk_cvx.allocation.scheme import Pool
 from sysrisk_cvx.allocation.scheme.parts import CAP, FLOOR
 from sysrisk_cvx.engines import settings
-from sysrisk_cvx.engines.model import FirstStage, InjectModel
+from sysrisk_cvx.engines.model import FirstStage, InjectModel, affordable
+from sysrisk_cvx.engines.recourse import acceptable_point
 from sysrisk_cvx.errors import InfeasibleError
 
 
@@ -45,6 +46,23 @@ def within_ranges(model: InjectModel, first: FirstStage) -> FirstStage:
             lower[pool.budget] = max(*least, 0 if 1 < total < np.inf else -np.inf)
             upper[pool.budget] = max(min(*most, 0 if total < 1 else np.inf), lower[pool.budget])
     return replace(first, lower=lower, upper=upper, typical=first.typical.clip(lower, upper))
+
+
+def within_means(model: InjectModel, first: FirstStage, point: Array | None = None) -> FirstStage:
+    """Return the first stage with the steps that are `affordable` at a point, or else itself.
+
+    By default the point is the first acceptable one on a line where all steps cost about alike.
+    """
+
+    def at(amounts: Array) -> FirstStage:
+        longest = affordable(model.layers, amounts, first.scales, first.unit)
+        steps = np.maximum(first.scales, model.layers.paying(first.unit))
+        return first.shortened(longest) if np.any(steps > settings.OUTGROWN * longest) else first
+
+    if point is not None:
+        return at(point)
+    shortest = at(np.zeros(first.size))
+    return first if shortest is first else at(acceptable_point(model, shortest))
 
 
 def at_the_end(model: InjectModel, first: FirstStage, amounts: Array) -> bool:

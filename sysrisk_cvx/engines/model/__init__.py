@@ -9,6 +9,7 @@ from sysrisk_cvx.engines.model.answer import (
     probability_densities,
     snapped,
 )
+from sysrisk_cvx.engines.model.dear import affordable
 from sysrisk_cvx.engines.model.first_stage import FirstStage
 from sysrisk_cvx.engines.model.layered import LayeredAnswer
 from sysrisk_cvx.engines.model.merging import merged_risk
@@ -42,6 +43,7 @@ __all__ = [
     "Prices",
     "Rows",
     "Table",
+    "affordable",
     "frame_at",
     "in_own_units",
     "lengths",

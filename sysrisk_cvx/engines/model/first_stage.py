@@ -35,6 +35,8 @@ class FirstStage:
         How fast the system loss grows exponentially with each amount's loss; 0 if it does not.
     unit, largest
         The size of an institution's losses, and the largest loss in a sample.
+    longest
+        The longest step of each amount in a program; see `affordable`.
     """
 
     layout: Layout
@@ -47,6 +49,7 @@ class FirstStage:
     widest: float
     unit: float
     largest: float
+    longest: Array | float = np.inf
 
     @classmethod
     def of(cls, model: InjectModel, x: Array, p: Array) -> Self:
@@ -211,6 +214,13 @@ class FirstStage:
         spent = distance * self.rates >= settings.OUTGROWN
         wanted = np.where(spent, wanted, np.minimum(wanted, 1 / self.rates))
         return replace(self, scales=np.maximum(self.scales, wanted))
+
+    def shortened(self, longest: Array) -> Self:
+        """Return a copy with no scale beyond `longest`, and typical amounts that shrink alike."""
+        scales = np.minimum(self.scales, longest)
+        shrunk = self.clip(self.typical * scales / self.scales)
+        typical = np.where(scales < self.scales, shrunk, self.typical)
+        return replace(self, scales=scales, typical=typical, longest=longest)
 
     def suits(self, point: Array) -> bool:
         """Return whether the scales are still of the size of the moves around a point."""

@@ -1,0 +1,31 @@
+"""Shorter steps for amounts that are too dear to be bought in earnest.
+
+A layer may cost a million times as much as the others, as a penalty or a last resort. If it is not
+used, a step of it would still set the scale of the cost, and all that is spent would be rounding
+beside it. So a step costs at most a few times the larger of the bill and the cheapest layer's step.
+"""
+
+import numpy as np
+
+from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx.allocation.scheme import Scheme
+from sysrisk_cvx.engines import settings
+
+
+def affordable(scheme: Scheme, amounts: Array, steps: Array, unit: float) -> Array:
+    """Return the longest step that each amount may have, given what is spent at `amounts`."""
+    prices, paying = np.abs(scheme.prices), scheme.paying(unit)
+    paying = np.where(paying > 0, paying, steps)  # a relief pays nobody
+    cheapest = (prices * paying).min(initial=np.inf, where=prices > 0)
+    outlay = np.maximum(_bill(scheme, amounts), cheapest * np.maximum(steps / paying, 1))
+    # Without a floor, a dear amount is worth selling.
+    limited = (prices > 0) & np.isfinite(scheme.first_stage.lower)
+    return np.divide(settings.DEAR * outlay, prices, np.full(len(prices), np.inf), where=limited)
+
+
+def _bill(scheme: Scheme, amounts: Array) -> float:
+    """Return the gross cost of the amounts, or what else the objective could spend on layers."""
+    spent = float(np.abs(scheme.prices) @ np.abs(amounts))
+    if scheme.budget is not None:
+        return max(spent, abs(scheme.budget))
+    return spent if scheme.excess is None else spent + abs(amounts[scheme.excess])
