@@ -70,6 +70,8 @@ def find_answer(
     try:
         if plan.engine == "conic":
             return conic.optimise(model, conic.rough_frame(model, first), plan.solver).answer()
+        if not plan.least_share and (answer := layers.solve_as_limits(model, plan.solver)):
+            return answer
         first = first.fitted(first.typical, plan.least_share)
         return generation.solve(model, first, sample, plan.solver, insist)
     except np.linalg.LinAlgError as error:

@@ -96,6 +96,7 @@ DIRECTION_ERROR = 1e-4  # likewise: more capital by this much makes up for its e
 MOST_PAID = 400_000  # entries of a table whose payouts a program holds only for the tie rules
 CONIC_BYTES = 6_000  # the memory of a conic solve, for each entry of the table
 CONSTRAINT_BYTES = 1_500  # the same, for compiling a user's constraints
+MOST_BROADCAST = 100_000  # coefficients of a broadcast sum, beyond which it gets a variable
 TINY_TABLE = 150  # entries, up to which one cone program is faster than any search
 MOST_STATE_AMOUNTS = 2_500  # beyond it, a dense metric over all states costs too much
 LEAST_SHARES = (0.0, 1e-3, 1.0, 1.0)  # of the largest scale, in each attempt at decomposition

@@ -53,7 +53,8 @@ def partition_scheme(layout: Layout) -> Scheme:
     alone = np.flatnonzero(~layout.shares_budget)
     layer = Layer("", "", layout, np.arange(size), 0)
     parts = (layer,), (Holding(0, alone, layout.group_of[None, alone]),), tuple(pools)
-    return Scheme(len(layout.lower), *parts, (), sparse.csr_array((0, size)), np.ones(size), {})
+    costs = np.ones(size) if callable(layout.cost) else layout.cost
+    return Scheme(len(layout.lower), *parts, (), sparse.csr_array((0, size)), costs, {}, plain=True)
 
 
 class _Limits:

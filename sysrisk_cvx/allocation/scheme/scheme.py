@@ -72,6 +72,8 @@ class Scheme:
         of the objective; and the most that the layers may cost, if it is all of the objective.
     may_keep
         Whether even the pools that must spend everything need not, to explain a conflict.
+    plain
+        Whether it stands for a `Layout`, whose tie rules know no ν apart from the shares' prices.
     """
 
     width: int
@@ -85,6 +87,7 @@ class Scheme:
     excess: int | None = None
     budget: float | None = None
     may_keep: bool = False
+    plain: bool = False
 
     @property
     def size(self) -> int:

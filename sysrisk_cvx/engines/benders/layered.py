@@ -116,8 +116,8 @@ def _least_multipliers(solution: Solution) -> Solution:
     scheme = solution.master.problem.model.layers
     budgets = np.isin(np.arange(scheme.size), [pool.budget for pool in scheme.pools])
     fields = {"nu": budgets, "pools": np.ones(len(scheme.pools), dtype=bool)}
-    if not any(pool.has_shares for pool in scheme.pools):  # then these two are the same
-        del fields["pools"]
+    if scheme.plain or not any(pool.has_shares for pool in scheme.pools):
+        del fields["pools"]  # only the shares of layers tell these two apart
     fields["xi"] = np.ones(scheme.width, dtype=bool)
     stages = [
         partial(densities.masses, solution.master, *pair)

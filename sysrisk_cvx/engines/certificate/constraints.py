@@ -8,16 +8,20 @@ A slope of the priced constraints usually proves that, since it leaves a multipl
 and cap. At a kink, or with variables of their own, a program finds the largest gain instead.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
 from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx.allocation.rowwise import row_form
 from sysrisk_cvx.block import rows_of
 from sysrisk_cvx.engines.certificate.lagrangian import priced_gain
+from sysrisk_cvx.engines.cones.broadcasts import Rewriter
 from sysrisk_cvx.engines.model import Answer, InjectModel
 
 
@@ -52,13 +56,16 @@ def _by_slopes(
     own = layout.user_constraints(y, len(model.p))
     if len(own) > len(prices.constraints) or any(v is not y for c in own for v in c.variables()):
         return np.inf
-    error, charged = 0.0, cp.Constant(0.0)
+    error, charged, worth = 0.0, cp.Constant(0.0), mass
     for k, price in prices.constraints.items():
-        charged -= cp.sum(cp.multiply(price, own[k].expr))
+        if (form := row_form(own[k].expr, y)) is not None:  # far quicker than cvxpy's slopes
+            worth = worth + np.reshape(price, (len(splits), -1)) @ form.matrix.T
+        else:
+            charged -= cp.sum(cp.multiply(price, own[k].expr))
         error += np.abs(price * own[k].expr.value).sum()
         if isinstance(own[k], cp.constraints.Inequality):
             error += reach * np.maximum(price, 0).sum()
-    worth = mass - _slopes(charged, y)
+    worth = worth - _slopes(charged, y)
     total = worth.sum(axis=0) + prices.lower + prices.upper
 
     # Only the sum over the states counts for an institution that has its budget to itself.
@@ -98,16 +105,30 @@ def _by_program(
 
 def _slopes(charged: cp.Expression, y: cp.Variable) -> Array | float:
     """Return a subgradient; NaN where cvxpy has none."""
+    rewrite, slopes = Rewriter(), defaultdict[int, Any](float)
+
+    def add(term: cp.Expression) -> None:
+        for variable, own in term.grad.items():
+            dense = own.toarray() if sparse.issparse(own) else np.nan if own is None else own
+            slopes[variable.id] += np.resize(dense, variable.shape[::-1]).T
+
+    charged = rewrite(charged)
+    for variable, total in rewrite.defined:
+        variable.value = total.value
     with suppress(NotImplementedError):
-        if (slopes := charged.grad.get(y)) is not None:
-            dense = slopes.toarray() if sparse.issparse(slopes) else slopes
-            return np.resize(dense, y.shape[::-1]).T
+        add(charged)
+        for variable, total in reversed(rewrite.defined):  # the chain rule
+            add(cp.sum(cp.multiply(slopes[variable.id], total)))
+        return slopes[y.id]
     return np.nan
 
 
 def _masses(model: InjectModel, answer: Answer) -> list[Array]:
     """Return E[ξ; state] and E[ν; state]."""
     tables, p, states, count = answer.rows, model.p, model.states, len(model.state_weights)
+
+    if model.layout.states is None:
+        return [p[:, None] * table for table in tables(model.x, slice(0, len(p)))[1:]]
 
     def part(x: Array, rows: slice) -> sparse.csr_array:
         weights = sparse.csr_array((p[rows], (states[rows], np.arange(len(x)))), (count, len(x)))

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.engines.cones import cvxpy_internals
+from sysrisk_cvx.engines.cones.broadcasts import without_broadcast_sums
 from sysrisk_cvx.engines.cones.data import Cone, ConeData, Point, cone_maxima, diagonal, row_sizes
 
 
@@ -25,6 +26,7 @@ class StandardForm:
     """
 
     def __init__(self, problem: cp.Problem, scaled: Sequence[cp.Variable]) -> None:
+        problem = without_broadcast_sums(problem)
         backend = None if cvxpy_internals.fast_backend_serves(problem) else cp.SCIPY_CANON_BACKEND
         raw, chain, inverse_data = problem.get_problem_data(
             cp.CLARABEL, canon_backend=backend, solver_opts={}

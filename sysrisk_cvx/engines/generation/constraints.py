@@ -6,6 +6,7 @@ scenarios it has; the others are checked on the answer.
 
 A row a · y_s ≤ b with the same coefficient c on all members of a pool but one is a limit on that
 one, (a_i - c) y_si ≤ b - c d, since the pool spends its budget d. Water-filling can keep to it.
+So it can if the pool's sum stands in the row as a variable of its own (`cones/broadcasts`).
 """
 
 from dataclasses import replace
@@ -18,7 +19,7 @@ from scipy.sparse import csgraph
 
 from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.allocation.layout import Layout
-from sysrisk_cvx.engines.cones import StandardForm, as_constraints, has_price
+from sysrisk_cvx.engines.cones import StandardForm, as_constraints, diagonal, has_price
 from sysrisk_cvx.engines.model import InjectModel
 
 
@@ -132,15 +133,41 @@ class ScenarioConstraints:
         places, shape = (rows[new], touched[new]), (blocks, len(self._columns))
         return block[:count], sparse.csr_array((np.ones(new.sum()), places), shape)
 
+    def _pool_sums(self, entry: Indices) -> tuple[Indices, Array, Array]:
+        """Return g, a and b for each column that is a + b · (sum of pool g); else g is -1."""
+        data, layout, width = self._form.data, self._layout, self._columns.shape[1]
+        pools, (offsets, factors) = np.full(len(entry), -1), np.zeros((2, len(entry)))
+        rows = np.flatnonzero(np.diff(data.A[: data.zero][:, entry < 0].indptr) == 1)
+        own, terms = data.A[rows][:, entry < 0], data.A[rows][:, entry >= 0]
+        if not (own.nnz and np.diff(terms.indptr).all()):
+            return pools, offsets, factors
+        scenario, member = np.divmod(entry[entry >= 0][terms.indices], width)
+        starts, counts, group = terms.indptr[:-1], np.diff(terms.indptr), layout.group_of[member]
+        whole = counts == layout.sizes[group[starts]]
+        for values in (scenario, group, terms.data):
+            whole &= np.logical_and.reduceat(values == np.repeat(values[starts], counts), starts)
+        columns = np.flatnonzero(entry < 0)[own.indices[whole]]
+        pools[columns] = group[starts[whole]]
+        factors[columns] = -(terms.data[starts] / own.data)[whole]
+        offsets[columns] = (data.b[rows] / own.data)[whole]
+        return pools, offsets, factors
+
     def _read_limits(self) -> _Limits:
         data, layout, width = self._form.data, self._layout, self._columns.shape[1]
         entry = np.full(len(data.c), -1)
         entry[self._columns.ravel()] = np.arange(self._columns.size)
+        pool_of_sum, offset_of_sum, factor_of_sum = self._pool_sums(entry)
         rows = np.arange(data.zero, data.linear)
-        blocks = self._block[rows]
-        by_itself = (np.bincount(self._block)[blocks] == 1) & (np.diff(data.A.indptr)[rows] > 0)
-        rows = rows[by_itself & (np.diff(self._touches.indptr)[blocks] == 1)]
-        matrix = data.A[rows]
+        on_one = np.diff(self._touches.indptr)[self._block[rows]] == 1
+        pattern, is_sum = (data.A[rows] != 0).astype(float), pool_of_sum >= 0
+        plain = (pattern @ ((entry < 0) & ~is_sum) == 0) & (pattern @ is_sum <= 1)
+        chosen = on_one & plain & (pattern @ (entry >= 0) > 0)
+        rows, summed = rows[chosen], (pattern @ (pool_of_sum + 1.0))[chosen] - 1
+        by_sum, matrix = (
+            data.A[rows] @ factor_of_sum,
+            data.A[rows] @ diagonal((entry >= 0).astype(float)),
+        )
+        matrix.eliminate_zeros()
         starts, counts, entries = matrix.indptr[:-1], np.diff(matrix.indptr), entry[matrix.indices]
         if not rows.size:
             return _Limits(rows, rows, np.zeros(0), np.zeros(0), rows > 0)
@@ -157,10 +184,12 @@ class ScenarioConstraints:
         one_odd = (at_most + at_least == counts) & (np.minimum(at_most, at_least) == 1)
         size = layout.sizes[group.astype(np.intp)]
         in_one_pool = (group == other) & (group >= 0) & (size > 1)
+        in_one_pool &= (summed < 0) | (summed == group)
         chosen = in_one_pool & ((counts == 1) | (one_odd & (counts == size)))
 
         is_odd = matrix.data == np.repeat(np.where(chosen, odd, np.nan), counts)
         factor = (odd - common)[chosen]
-        offsets, slopes = self._unit * data.b[rows[chosen]] / factor, -common[chosen] / factor
+        offsets = self._unit * (data.b - data.A @ offset_of_sum)[rows[chosen]] / factor
+        slopes = -(common + by_sum)[chosen] / factor
         scenarios, institutions = np.divmod(entries[is_odd], width)
         return _Limits(scenarios, institutions, offsets, slopes, factor > 0)

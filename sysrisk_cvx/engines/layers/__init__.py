@@ -1,6 +1,7 @@
 """Models with layers: their cone program, their scenario generation, and their conflicts."""
 
 from sysrisk_cvx.engines.layers.conflicts import refuse_unreachable
+from sysrisk_cvx.engines.layers.limited import solve_as_limits
 from sysrisk_cvx.engines.layers.part import Part
 from sysrisk_cvx.engines.layers.program import whole_program
 from sysrisk_cvx.engines.layers.ranges import cramped, within_means, within_ranges
@@ -14,6 +15,7 @@ __all__ = [
     "optimise",
     "refuse_unreachable",
     "solve",
+    "solve_as_limits",
     "whole_program",
     "within_means",
     "within_ranges",

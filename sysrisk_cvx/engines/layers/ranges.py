@@ -70,7 +70,8 @@ def at_the_end(model: InjectModel, first: FirstStage, amounts: Array) -> bool:
     near = settings.SCREEN_HAIR * first.scales
     least, most = amounts < first.lower + near, amounts > first.upper - near
     for pool in (pool for pool in model.layers.pools if not pool.keeps):
-        plain = not (pool.has_shares or any(bound.varies for bound in pool.bounds))
+        shares = pool.has_shares and not (model.layers.plain and amounts[pool.budget] == 0)
+        plain = not (shares or any(bound.varies for bound in pool.bounds))
         if most[pool.budget] or (least[pool.budget] and not plain):
             return True
     return False

@@ -185,7 +185,12 @@ class ByFilling(Recourse):
         return self.split(x, amounts).hessian(weights)
 
     def _with_drops(self, x: Array, amounts: Array) -> Filled:
-        funds, amounts = [pool.budget for pool in self.scheme.pools if pool.keeps], amounts.copy()
+        funds = [
+            pool.budget
+            for pool in self.scheme.pools
+            if pool.keeps or (pool.has_shares and not amounts[pool.budget])
+        ]
+        amounts = amounts.copy()
         amounts[funds] = np.maximum(amounts[funds], self.drop * self.unit)
         return self.split(x, amounts)
 

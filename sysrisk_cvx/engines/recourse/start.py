@@ -4,6 +4,8 @@ The line starts at the typical losses and rises by each amount's scale. Along it
 ρ - bound only falls, so its root is found from values alone.
 """
 
+from functools import cache
+
 import numpy as np
 
 from sysrisk_cvx._util.checks import Array, Indices
@@ -28,8 +30,9 @@ def acceptable_point(model: InjectModel, first: FirstStage, base: Array | None =
     def point(t: float) -> Array:
         return _admissible(model, first, origin + t * first.scales)
 
-    def excess(t: float) -> float:
-        amounts, cheap = point(t), split
+    @cache  # beyond the limits, every t gives the same amounts
+    def excess_at(key: bytes) -> float:
+        amounts, cheap = np.frombuffer(key), split
 
         def systems(x: Array, rows: slice) -> Array:
             z = cheap.residuals(x, rows, amounts)
@@ -40,7 +43,10 @@ def acceptable_point(model: InjectModel, first: FirstStage, base: Array | None =
         over = max(condition.rate(system) - condition.bound for condition, system in pairs)
         # Never 0, so that the root is the first acceptable t also where the excess stays at 0.
         damped = float(np.arcsinh(min(over / first.unit, settings.LARGEST)))
-        excesses[t] = damped or -settings.START_ACCURACY
+        return damped or -settings.START_ACCURACY
+
+    def excess(t: float) -> float:
+        excesses[t] = excess_at(point(t).tobytes())
         return excesses[t]
 
     if falling_root(excess, 0.0, 2.0, settings.START_ACCURACY) is not None:
