@@ -24,3 +24,25 @@ def test_critical_nodes(budget, gamma, limits):
     assert_allclose(recourse.residuals(x, budgets), z, atol=1e-6)
     assert_allclose(recourse.respond(x, budgets).xi, xi, rtol=1e-6, atol=1e-6)
     assert_allclose(recourse.respond(x, budgets).nu, nu, rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        sr.aggregation.Shortfall(weights=[1, 3, 2, 0.5]),
+        sr.aggregation.Exponential([0.2, 0.5, 0.3, 0.9]),
+        sr.aggregation.Shortfall(),
+    ],
+)
+def test_the_order_in_which_a_lone_group_names_its_members(block):
+    limits, budgets = {"lower": 0, "upper": {"A": 0.2}}, np.array([1.5])
+    pools = (
+        sr.allocation.Grouped([list("DACB")], **limits),
+        sr.allocation.ScenarioDependent(**limits),
+    )
+    splits = []
+    for pool in pools:
+        model = sr.FirstInject(block, sr.risk.Expectation() <= 9, pool).bind(models.table())
+        recourse = recourse_for(model.conditions[0].aggregation, model, 1.0)
+        splits.append(recourse.residuals(model.x, budgets))
+    assert_allclose(*splits)

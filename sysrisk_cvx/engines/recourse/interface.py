@@ -30,7 +30,9 @@ def recourse_for(aggregation: Aggregation, model: InjectModel, unit: float) -> R
     if layout.states is not None:
         return NothingToChoose(aggregation, layout, unit)
     pools = np.flatnonzero(layout.sizes > 1).tolist()
-    formulas = {g: f for g in pools if (f := split_formula(aggregation, layout, layout.groups[g]))}
+    # A lone pool's formula gets the table as it stands, in whatever order its members are named.
+    groups = layout.groups if len(layout.groups) > 1 else (np.sort(layout.groups[0]),)
+    formulas = {g: f for g in pools if (f := split_formula(aggregation, layout, groups[g]))}
     if len(formulas) == len(pools):
         return ByFormula(aggregation, layout, unit, formulas)
     if (cover := aggregation.cover()) is not None:
