@@ -46,6 +46,14 @@ class Hinges(NamedTuple):
     jumps: Array
 
 
+class Debtors(NamedTuple):
+    """weights · y for the least y with y = (x - buffers + sharesᵀ y)⁺; each weight is above 0."""
+
+    shares: Array
+    buffers: Array
+    weights: Array
+
+
 class SparseForm(NamedTuple):
     """The `entries` of a table that matter, and `Aggregation.form` for a flat vector of them."""
 
@@ -226,6 +234,10 @@ class Aggregation(Block, ABC):
         if hinges is None or hinges.base.any() or not (hinges.jumps > 0).any(axis=0).all():
             return None
         return np.where(hinges.jumps > 0, hinges.kinks, np.inf).min(axis=0)
+
+    def _debtors(self) -> Debtors | None:
+        """Return Λ as the clearing of one network in which it is always finite, if it is that."""
+        return None
 
     def _sparse_form(self, most: Array) -> SparseForm | None:
         """Return a smaller form for losses up to `most`, if some entries then never matter."""

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from sysrisk_cvx._util import labels
 from sysrisk_cvx._util.checks import Array, Indices, Mask
-from sysrisk_cvx.aggregation.base import Aggregation, SparseForm
+from sysrisk_cvx.aggregation.base import Aggregation, Debtors, SparseForm
 from sysrisk_cvx.aggregation.network.cascade import MARGIN
 from sysrisk_cvx.aggregation.network.shares import per_row
 from sysrisk_cvx.aggregation.network.stacks import Debts, as_debts, checked_debts
@@ -110,6 +110,12 @@ class Network(Aggregation):
     def _safe_losses(self) -> Array | None:
         everybody_counts = not self.by_scenario and np.all(self._weights > 0)
         return self.buffers if everybody_counts else None
+
+    def _debtors(self) -> Debtors | None:
+        plain = self.convex and self._bailout_price == np.inf and not self._cascade.closed
+        if not plain or self._safe_losses() is None:
+            return None
+        return Debtors(self._cascade.shares.stack.toarray(), self.buffers, self._weights[0])
 
     def symmetric(self, members: Indices) -> bool:
         if self.by_scenario or np.ptp(self.buffers[members]) > 0:

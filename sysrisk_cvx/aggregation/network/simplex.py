@@ -11,9 +11,9 @@ The shortfalls y and the bail-outs b are the multipliers of t and u.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 
 from sysrisk_cvx._util.checks import Array, Indices, Mask
+from sysrisk_cvx._util.least_distance import nearest_nonnegative
 from sysrisk_cvx.aggregation.network.shares import Shares
 from sysrisk_cvx.errors import NumericalError
 
@@ -84,7 +84,8 @@ def _solved(x: Array, shares: Array, prices: Array, cost: float) -> Rescue:
     for s in np.flatnonzero(free.any(axis=0)):
         moves = np.zeros((3 * size, size))
         moves[basic[:, s]], moves[nonbasic[:, s]] = -entries[:-2, :-1, s], np.eye(size)
-        values[:, s] = _most_even(values[:, s], moves[:, free[:, s]], size)
+        # The least ‖λ‖, so that equals share alike.
+        values[:, s] = nearest_nonnegative(values[:, s], moves[:, free[:, s]], np.zeros(size))
     solution = Rescue(multipliers[size:-size], multipliers[-size:], np.clip(values[:size], 0, cost))
     _certify(solution, x, shares, prices, cost)
     return solution
@@ -130,20 +131,6 @@ def _pivot(tableaus: _Tableaus, gains: Array, busy: Indices, careful: bool) -> N
     entries -= column[:, None] * row
     entries[i, :, busy] = row[:, busy].T
     basic[i, busy], nonbasic[j, busy] = nonbasic[j, busy], basic[i, busy]
-
-
-def _most_even(values: Array, moves: Array, size: int) -> Array:
-    """Return the point ``values + moves · steps ≥ 0`` of least ‖λ‖, so that equals share alike.
-
-    This is Lawson and Hanson's reduction of a least-distance program to non-negative least squares.
-    """
-    basis, triangle = np.linalg.qr(moves[:size])
-    moves, unit = np.linalg.solve(triangle.T, moves.T).T, np.linalg.norm(values[:size]) or 1.0
-    nearest = values - moves @ (basis.T @ values[:size])
-    system = np.vstack([moves.T, -nearest / unit - 1e-13])
-    target = np.eye(len(system))[-1]
-    residual = system @ nnls(system, target)[0] - target
-    return nearest - unit * moves @ (residual[:-1] / residual[-1])
 
 
 def _certify(solution: Rescue, x: Array, shares: Array, prices: Array, cost: float) -> None:

@@ -106,7 +106,7 @@ def read_answer(solution: Solution, point: Array, injections: Injections) -> Ans
         method="decomposition",
         solver="CLARABEL",
     )
-    if injections.recourse.by_formula:
+    if injections.recourse.quick_splits:
         return answer
     whole = Rows(*map(np.vstack, zip(*model.scan(tables), strict=True)))  # too costly to repeat
     return replace(answer, rows=whole.part)

@@ -34,6 +34,8 @@ class Recourse(ABC):
 
     #: Whether the splits come from NumPy, and so are exact to rounding.
     by_formula = True
+    #: Whether `residuals` costs about as much as Λ itself, so that a rough search can use it.
+    quick_splits = True
     #: Whether no institution receives from more than one amount.
     apart = True
     #: Whether layers serve some needs first, and so can give the nearest split below a ceiling.

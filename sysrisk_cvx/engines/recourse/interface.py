@@ -14,6 +14,7 @@ from sysrisk_cvx.engines.recourse.base import Recourse, Response
 from sysrisk_cvx.engines.recourse.cover import ByCover, PoolsByCover
 from sysrisk_cvx.engines.recourse.filled import ByFilling
 from sysrisk_cvx.engines.recourse.formulas import Formula, split_formula
+from sysrisk_cvx.engines.recourse.networked import ByPivoting
 from sysrisk_cvx.engines.recourse.priority import ByPriority
 
 
@@ -37,6 +38,9 @@ def recourse_for(aggregation: Aggregation, model: InjectModel, unit: float) -> R
         return ByFormula(aggregation, layout, unit, formulas)
     if (cover := aggregation.cover()) is not None:
         return PoolsByCover.around(aggregation, recourse_for(cover.of_excess, model, unit))
+    floors_only = np.isfinite(layout.lower).all() and np.isinf(layout.upper).all()
+    if len(layout.groups) == 1 and floors_only and (network := aggregation._debtors()):
+        return ByPivoting(aggregation, layout, unit, network)
     return ByProgram(aggregation, layout, unit)
 
 
@@ -71,7 +75,7 @@ class NothingToChoose(Recourse):
 class ByProgram(Recourse):
     """A cone program finds the splits, for a block of rows at a time."""
 
-    by_formula = False
+    by_formula = quick_splits = False
 
     def residuals(self, x: Array, amounts: Array) -> Array:
         return programs.best_splits(self.aggregation, self.layout, self.unit, x, amounts, True)[0]

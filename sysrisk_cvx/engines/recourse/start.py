@@ -62,7 +62,7 @@ class _CheapSplit:
         self.recourse = recourse_for(self.aggregations[0], model, first.unit)
 
     def residuals(self, x: Array, rows: slice | Indices, point: Array) -> Array:
-        if self.recourse.by_formula:
+        if self.recourse.quick_splits:
             return self.recourse.on(rows).some_best(x, self.first.amounts(point, rows))
         safe = self.aggregations[0]._safe_losses()
         return x - self.first.layout.nearest_splits(x if safe is None else x - safe, point)

@@ -1,0 +1,163 @@
+"""Q for one pool with floors on a network of debts.
+
+A budget that covers every deficit saves all, with the split that is nearest to the losses. The other
+scenarios go to `pivoting`, and then to the tie rules if their vertex leaves a choice. Each answer is
+checked against its dual, and a cone program takes over the scenarios that fail.
+
+In an optimal solution, of each pair below at least one is 0. So any optimal solution of one program
+marks out all those of the other:
+
+    capital s⁺ and ν - λ,        unused buffer s⁻ and λ,        shortfall y and w + Πλ - λ.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sysrisk_cvx._util.checks import Array, Indices
+from sysrisk_cvx._util.least_distance import nearest_nonnegative
+from sysrisk_cvx.aggregation.base import Debtors
+from sysrisk_cvx.allocation.split import water_fill
+from sysrisk_cvx.engines.recourse import programs
+from sysrisk_cvx.engines.recourse.base import Recourse, Response
+from sysrisk_cvx.engines.recourse.pivoting import Vertex, best_vertices
+
+# Both are shares of a scenario's largest deficit, or of its price.
+_ZERO = 1e-11  # what the pivots leave of a 0
+_ACCURATE = 1e-10  # the error up to which an answer passes
+
+
+class _Short(NamedTuple):
+    """The rows whose budgets fall short, each in the unit of its largest deficit."""
+
+    rows: Indices
+    units: Array
+    deficits: Array
+    budgets: Array
+    vertex: Vertex
+
+
+@dataclass(frozen=True, eq=False)
+class ByPivoting(Recourse):
+    """All institutions of a network share one budget, and have floors but no caps."""
+
+    network: Debtors
+
+    quick_splits = False
+
+    def residuals(self, x: Array, amounts: Array) -> Array:
+        short, lower, buffers = self._solved(x, amounts), self.layout.lower, self.network.buffers
+        floors = np.maximum(x - buffers, lower)
+        floors[short.rows] = -np.inf
+        z = np.minimum(x - water_fill(x, amounts[..., 0], floors, self.layout.upper)[0], buffers)
+        floored, units = x[short.rows] - lower, short.units[:, None]
+        self._nearest_splits(short.vertex, floored / units)
+        z[short.rows] = floored - units * np.maximum(short.vertex.needs, 0)
+        if (rows := self._failed(short)).size:
+            z[rows] = self._by_program(x, amounts, rows, nearest=True)[0]
+        return z
+
+    def values(self, x: Array, amounts: Array) -> Array:
+        return self.respond(x, amounts).system
+
+    def respond(self, x: Array, amounts: Array) -> Response:
+        return self._response(x, amounts, least=False)
+
+    def respond_least(self, x: Array, amounts: Array) -> Response:
+        return self._response(x, amounts, least=True)
+
+    @property
+    def _weights(self) -> Array:
+        return self.network.weights / self.network.weights.max()
+
+    def _solved(self, x: Array, amounts: Array) -> _Short:
+        shares, buffers, _ = self.network
+        deficits, lower = x - (buffers + self.layout.lower), self.layout.lower
+        budgets = np.broadcast_to(np.maximum(amounts[..., 0] - lower.sum(), 0), len(x))
+        rows = np.flatnonzero(np.maximum(deficits, 0) @ np.ones(len(lower)) > budgets)
+        units = deficits[rows].max(axis=1)
+        deficits, budgets = deficits[rows] / units[:, None], budgets[rows] / units
+        vertex = best_vertices(shares, self._weights, deficits, budgets)
+        return _Short(rows, units, deficits, budgets, vertex)
+
+    def _response(self, x: Array, amounts: Array, least: bool) -> Response:
+        short, weights = self._solved(x, amounts), self.network.weights
+        if least:
+            self._least_slopes(short.vertex)
+        y, _, slopes, price = short.vertex
+        slopes[slopes <= _ZERO * price[:, None]] = 0
+        system, xi, nu = np.zeros(len(x)), np.zeros(x.shape), np.zeros((len(x), 1))
+        system[short.rows] = short.units * (np.maximum(y, 0) @ weights)
+        xi[short.rows] = weights.max() * np.minimum(slopes, price[:, None])
+        nu[short.rows, 0] = weights.max() * price
+        if (rows := self._failed(short)).size:
+            z, xi[rows], nu[rows] = self._by_program(x, amounts, rows, least)
+            system[rows] = self.aggregation.value(z)
+        return Response(system, xi, nu)
+
+    def _by_program(
+        self, x: Array, amounts: Array, rows: Indices, nearest: bool
+    ) -> tuple[Array, Array, Array]:
+        own = amounts[rows] if amounts.ndim > 1 else amounts
+        return programs.best_splits(self.aggregation, self.layout, self.unit, x[rows], own, nearest)
+
+    def _failed(self, short: _Short) -> Indices:
+        """Return the rows in which the two programs are not feasible with equal values."""
+        (y, needs, slopes, price), deficits = short.vertex, short.deficits
+        balance = np.abs(deficits + y @ self.network.shares - y - needs) / (1 + np.abs(deficits))
+        unspent = short.budgets - np.maximum(needs, 0).sum(axis=1)
+        gap = y @ self._weights - (deficits * slopes).sum(axis=1) + price * short.budgets
+        primal = np.maximum(balance, -y).max(axis=1)
+        dual = -np.minimum.reduce(self._dual_variables(short.vertex)).min(axis=1)
+        errors = np.maximum.reduce([primal, np.abs(unspent), dual / price, np.abs(gap) / price])
+        return short.rows[~(errors <= _ACCURATE)]
+
+    def _dual_variables(self, vertex: Vertex) -> tuple[Array, Array, Array]:
+        """Return ν - λ, λ and w + Πλ - λ."""
+        slopes = vertex.slopes
+        default_costs = self._weights + slopes @ self.network.shares.T
+        return vertex.price[:, None] - slopes, slopes, default_costs - slopes
+
+    def _nearest_splits(self, vertex: Vertex, goals: Array) -> None:
+        """Move each vertex to the optimal solution whose capital is nearest to the goal."""
+        y, needs, zero = vertex.shortfalls, vertex.needs, _ZERO * vertex.price[:, None]
+        served, solvent, failing = (each <= zero for each in self._dual_variables(vertex))
+        needed = self.network.shares.T - np.eye(y.shape[1])
+        marks = (served | solvent).sum(axis=1) + failing.sum(axis=1)
+        for s in np.flatnonzero(marks > len(needed) + 1):  # a lone solution has n + 1
+            moves = needed[:, failing[s]]
+            held = np.vstack([moves[~served[s] & ~solvent[s]], served[s] @ moves])
+            signed = [needs[s, served[s]], -needs[s, solvent[s]], y[s, failing[s]]]
+            rates = [moves[served[s]], -moves[solvent[s]], np.eye(moves.shape[1])]
+            point = _nearest(np.concatenate(signed), np.vstack(rates), held, goals[s, served[s]])
+            step = point[-moves.shape[1] :] - y[s, failing[s]]
+            y[s, failing[s]] += step
+            needs[s] += moves @ step
+
+    def _least_slopes(self, vertex: Vertex) -> None:
+        """Move each vertex to the optimal slopes of least norm that go with its price."""
+        y, needs, slopes, _ = vertex
+        free, paying = np.abs(needs) <= _ZERO, y <= _ZERO
+        headroom, _, margins = self._dual_variables(vertex)
+        raised = self.network.shares - np.eye(y.shape[1])
+        marks = free.sum(axis=1) + paying.sum(axis=1)
+        for s in np.flatnonzero(marks > len(raised) - 1):  # a lone solution has n - 1
+            moves, own = raised[:, free[s]], np.eye(np.count_nonzero(free[s]))
+            signed = [slopes[s, free[s]], headroom[s, free[s]], margins[s, paying[s]]]
+            rates = [own, -own, moves[paying[s]]]
+            goal = np.zeros(len(own))
+            point = _nearest(np.concatenate(signed), np.vstack(rates), moves[~paying[s]], goal)
+            slopes[s, free[s]] = point[: len(own)]
+
+
+def _nearest(values: Array, moves: Array, held: Array, goal: Array) -> Array:
+    """Return `nearest_nonnegative` over the steps with held · steps = 0; NaN if that fails."""
+    try:
+        _, sizes, axes = np.linalg.svd(held)
+        steps = axes[np.count_nonzero(sizes > _ZERO) :].T
+        if not steps.size:
+            return values
+        return nearest_nonnegative(np.maximum(values, 0), moves @ steps, goal)
+    except (np.linalg.LinAlgError, RuntimeError):
+        return np.full(len(values), np.nan)

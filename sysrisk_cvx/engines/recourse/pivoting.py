@@ -1,0 +1,190 @@
+"""The best use of one budget on a network, by a simplex method over many scenarios at once.
+
+With the deficits a, an institution whose shortfall is y_i needs s_i = (a + Πᵀy - y)_i of capital:
+
+    minimise  w · y   over  y ≥ 0   subject to  Σ s_i⁺ ≤ budget.
+
+Its dual has the slopes λ and the price ν of the budget:
+
+    maximise  a · λ - ν budget   over  0 ≤ λ ≤ ν,  λ ≤ w + Πλ.
+
+To serve the steepest defaulter first is not optimal, since a later rescue can free a creditor that
+already has capital. So the method starts where everybody is saved, at y = 0, and takes capital away
+along the edge that loses least for each unit. Every point on this path is optimal for the capital
+that it needs (Gass and Saaty 1955), and a scenario takes about one pivot for each default.
+"""
+
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+
+from sysrisk_cvx._util.checks import Array, Indices, Mask
+
+# The first two affect the speed only, and the third the memory.
+_BATCH_ENTRIES = 30_000  # of the scenarios that pivot together
+_STILL_BUSY = 0.7  # of those scenarios; setting the others aside costs a copy
+_BATCH_TABLEAUS = 4_000_000  # entries of their tableaus, if those were whole
+_PIVOTS_EACH = 10  # for each institution, beyond which the path is taken to cycle
+_NO_ENTRY = 1e-11  # of a tableau: rounding, and no pivot
+_SPENT = 1e-12  # what rounding can leave of the excess at the end of the path
+_NEAR_TIE = 1e-14  # is added to divisors, so that of equal ratios the largest pivot wins
+
+
+class Vertex(NamedTuple):
+    """The shortfalls y, the needs s and the slopes λ, each scenarios by institutions, and ν."""
+
+    shortfalls: Array
+    needs: Array
+    slopes: Array
+    price: Array
+
+
+def best_vertices(shares: Array, weights: Array, deficits: Array, budgets: Array) -> Vertex:
+    """Solve the program for rows whose budgets do not cover their deficits; NaN where that fails.
+
+    The deficits and the weights should be of a size near 1.
+    """
+    count, size = deficits.shape
+    result = Vertex(*np.full((3, count, size), np.nan), np.full(count, np.nan))
+    order = np.argsort(budgets / np.maximum(deficits, 0).sum(axis=1))  # by the length of the path
+    step = max(1, min(_BATCH_ENTRIES // size, _BATCH_TABLEAUS // size**2))
+    first = shares.T - np.eye(size)
+    for start in range(0, count, step):
+        rows = order[start : start + step]
+        _follow(_Paths.at_the_top(rows, first, weights, deficits, budgets), first, result)
+    return result
+
+
+class _Edge(NamedTuple):
+    """A nonbasic variable, whether it rises or falls, and what a unit of that frees and moves."""
+
+    entering: Indices
+    direction: Array
+    freed: Array
+    column: Array
+
+
+@dataclass(eq=False)
+class _Paths:
+    """A basis for each scenario. The variables are numbered in the order s, y.
+
+    The tableau T gives the basic variables' moves from those of the nonbasic ones, which are 0.
+    It is held as Πᵀ - I less one product of two vectors for each pivot, so a short path is cheap.
+    """
+
+    rows: Indices
+    basic: Indices
+    nonbasic: Indices
+    signs: Array  # the side of 0 that each basic variable keeps to
+    values: Array
+    loss_rates: Array  # of w · y in each nonbasic variable
+    need_rates: Array  # of the sum of the basic s⁺
+    excess: Array  # of Σ s⁺ over the budget
+    factors: Array  # of shape (scenarios, 2, pivots, institutions), with room for more pivots
+
+    @classmethod
+    def at_the_top(
+        cls, rows: Indices, first: Array, weights: Array, deficits: Array, budgets: Array
+    ) -> "_Paths":
+        values = deficits[rows]
+        count, size = values.shape
+        basic, needy = np.tile(np.arange(size), (count, 1)), values >= 0
+        rates = np.tile(weights, (count, 1)), needy @ first
+        excess = np.maximum(values, 0).sum(axis=1) - budgets[rows]
+        factors = np.empty((count, 2, 8, size))
+        return cls(rows, basic, basic + size, 2.0 * needy - 1, values, *rates, excess, factors)
+
+    def part(self, chosen: Mask) -> "_Paths":
+        return _Paths(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+    def line(self, first: Array, pivots: int, numbers: Indices, axis: int) -> Array:
+        """Return a row of each tableau if `axis` is 0, and a column if it is 1."""
+        own = self.factors[np.arange(len(numbers)), axis, :pivots, numbers]
+        change = own[:, None] @ self.factors[:, 1 - axis, :pivots]
+        return (first.T if axis else first)[numbers] - change[:, 0]
+
+
+def _follow(paths: _Paths, first: Array, result: Vertex) -> None:
+    """Pivot until each scenario needs no more than its budget, and write it into the result."""
+    for pivots in range(_PIVOTS_EACH * len(first)):
+        edge = _cheapest_edge(paths, first, pivots)
+        leaving, length = _blocking(paths, edge)
+        busy = (edge.freed > _NO_ENTRY) & (length * edge.freed < paths.excess - _SPENT)
+        if np.count_nonzero(busy) <= _STILL_BUSY * len(busy):
+            done = np.flatnonzero(~busy & (edge.freed > _NO_ENTRY))
+            for whole, part in zip(result, _vertex(paths, edge, length, done), strict=True):
+                whole[paths.rows[done]] = part
+            if not busy.any():
+                return
+            paths, edge = paths.part(busy), _Edge._make(each[busy] for each in edge)
+            leaving, length, busy = leaving[busy], length[busy], busy[busy]
+        row = paths.line(first, pivots, leaving, axis=0)
+        _pivot(paths, pivots, edge, leaving, row, np.where(busy, length, 0), busy)
+
+
+def _cheapest_edge(paths: _Paths, first: Array, pivots: int) -> _Edge:
+    """Return the move that frees most capital for each unit of loss. A need may rise or fall."""
+    rates, every = paths.need_rates, np.arange(len(paths.rows))
+    is_need = paths.nonbasic < len(first)
+    freed = np.maximum(-rates - is_need, rates * is_need)
+    freed *= freed > _NO_ENTRY
+    entering = (freed / (np.abs(paths.loss_rates) + _NEAR_TIE)).argmax(axis=1)
+    direction = np.where(rates[every, entering] > 0, -1.0, 1.0)
+    column = paths.line(first, pivots, entering, axis=1)
+    return _Edge(entering, direction, freed[every, entering], column)
+
+
+def _blocking(paths: _Paths, edge: _Edge) -> tuple[Indices, Array]:
+    """Return the basic variable that first reaches 0 along an edge, and after what length."""
+    room = np.maximum(paths.signs * paths.values, 0)
+    fall = paths.signs * edge.column * -edge.direction[:, None]
+    fall *= fall > _NO_ENTRY
+    leaving = (fall / (room + _NEAR_TIE)).argmax(axis=1)
+    cells = np.arange(len(leaving)), leaving
+    return leaving, room[cells] / np.maximum(fall[cells], _NO_ENTRY)
+
+
+def _pivot(
+    paths: _Paths, pivots: int, edge: _Edge, leaving: Indices, row: Array, length: Array, busy: Mask
+) -> None:
+    """Go along the edge, and exchange the two variables. The other scenarios stay as they are."""
+    size, s = row.shape[1], np.flatnonzero(busy)
+    i, j, direction = leaving[s], edge.entering[s], edge.direction[s]
+    paths.excess -= length * edge.freed
+    paths.values += (length * edge.direction)[:, None] * edge.column
+
+    counted = busy[:, None] * 0.0
+    counted[s, 0] = (paths.basic[s, i] < size) & (paths.signs[s, i] > 0)
+    paths.need_rates -= counted * row
+    paths.need_rates[s, j] += (paths.nonbasic[s, j] < size) & (direction > 0)
+
+    inverse = np.zeros(len(row))
+    inverse[s] = 1 / edge.column[s, i]
+    edge.column[s, i] += 1
+    row[s, j] -= 1
+    row *= inverse[:, None]
+    for rates in (paths.loss_rates, paths.need_rates):
+        rates -= rates[np.arange(len(row)), edge.entering, None] * row
+    if pivots == paths.factors.shape[2]:
+        paths.factors = np.concatenate([paths.factors, np.empty_like(paths.factors)], axis=2)
+    paths.factors[:, 0, pivots], paths.factors[:, 1, pivots] = edge.column, row
+
+    paths.values[s, i], paths.signs[s, i] = length[s] * direction, direction
+    paths.basic[s, i], paths.nonbasic[s, j] = paths.nonbasic[s, j], paths.basic[s, i]
+
+
+def _vertex(paths: _Paths, edge: _Edge, length: Array, done: Indices) -> Vertex:
+    """Return the point of each edge at which the budget is just spent."""
+    entering, direction, freed, column = (each[done] for each in edge)
+    basic, nonbasic, every = paths.basic[done], paths.nonbasic[done], np.arange(len(done))
+    move, size = direction * np.clip(paths.excess[done] / freed, 0, length[done]), basic.shape[1]
+    price = np.abs(paths.loss_rates[done, entering]) / freed
+
+    values, slopes = np.zeros((2, len(done), 2 * size))
+    values[every[:, None], basic] = paths.values[done] + move[:, None] * column
+    values[every, nonbasic[every, entering]] = move
+    slopes[every[:, None], basic] = price[:, None] * (paths.signs[done] > 0)
+    reduced = paths.loss_rates[done] + price[:, None] * paths.need_rates[done]
+    slopes[every[:, None], nonbasic] = -reduced
+    return Vertex(values[:, size:], values[:, :size], slopes[:, :size], price)

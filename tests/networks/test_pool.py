@@ -1,0 +1,120 @@
+"""One pool on a network: the pivots against HiGHS, and the tie rules against cone programs."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import linprog
+
+import sysrisk_cvx as sr
+from sysrisk_cvx.aggregation import Contagion, EisenbergNoe
+from sysrisk_cvx.engines.recourse import best_splits, networked, pivoting, recourse_for
+from tests.networks import references as plain
+
+LOSSES = {"continuous": lambda x: x, "rounded": np.round, "defaults": lambda x: 2.0 * (x > 1)}
+
+
+def pooled(block, x, **limits):
+    pool = sr.allocation.ScenarioDependent(**{"lower": 0} | limits)
+    model = sr.FirstInject(block, sr.risk.Expectation() <= 1, pool).bind(x)
+    return recourse_for(model.conditions[0].aggregation, model, 1.0)
+
+
+def drawn(seed, losses, count=9, rows=10):
+    """Return Q, losses and budgets. Debts of equal size make ties."""
+    rng = np.random.default_rng(seed)
+    debts = (rng.random((count, count)) < 0.3) * (1 - np.eye(count))
+    debts *= rng.random(debts.shape) if seed % 2 else 1
+    assets = 10 + debts.sum(axis=1) - debts.sum(axis=0) + rng.integers(0, 2, count)
+    block = Contagion(debts / (1 + debts.sum(axis=1, keepdims=True)))
+    block = EisenbergNoe(debts, assets, 10) if seed % 4 > 1 else block
+    x = LOSSES[losses](2 * rng.normal(size=(rows, count)) + rng.normal(size=(rows, 1)) + 1)
+    lower = rng.choice([0, 0, -1, 0.5], count)
+    recourse = pooled(block, x, lower=lower)
+    needs = np.maximum(x - recourse.aggregation.buffers - lower, 0).sum(axis=1)
+    return recourse, x, (lower.sum() + rng.uniform(0, 1.2, rows) * needs + 0.001)[:, None]
+
+
+def least_loss(recourse, x, budget):
+    shares, buffers, weights = recourse.network
+    identity, none = np.eye(len(x)), 0 * weights
+    bounds = [(0, None)] * len(x) + [(floor, None) for floor in recourse.layout.lower]
+    covered, spent = np.hstack([shares.T - identity, -identity]), [np.append(none, none + 1)]
+    return linprog(np.append(weights, none), covered, buffers - x, spent, budget, bounds).fun
+
+
+@pytest.mark.parametrize("losses", LOSSES)
+@pytest.mark.parametrize("seed", range(4))
+def test_the_pivots_solve_the_program_and_keep_the_tie_rules(monkeypatch, seed, losses):
+    recourse, x, budgets = drawn(seed, losses)
+    z, xi, nu = best_splits(recourse.aggregation, recourse.layout, 1.0, x, budgets, nearest=True)
+    monkeypatch.delattr(networked.programs, "best_splits")
+    response = recourse.respond_least(x, budgets)
+    least = [least_loss(recourse, row, budget) for row, budget in zip(x, budgets, strict=True)]
+    assert_allclose(response.system, least, 1e-10, 1e-10)
+    assert_allclose(response.nu, nu, atol=1e-7)
+    assert_allclose(response.xi, xi, atol=1e-7)
+    assert_allclose(recourse.residuals(x, budgets), z, atol=1e-7)
+
+
+def test_capital_stops_where_a_creditor_is_just_saved():
+    shares = np.zeros((5, 5))
+    shares[0, 1], shares[2, 3] = 0.75, 0.5
+    x = np.array([[4.0, -1.5, 4, 0, -1]])
+    recourse, budget = pooled(Contagion(shares), x), np.array([3.0])
+    assert_allclose(x - recourse.residuals(x, budget), [[2, 0, 1, 0, 0]], atol=1e-14)
+    system, xi, nu = recourse.respond_least(x, budget)
+    assert_allclose([*system, *nu[0]], [6.5, 1.5])
+    assert_allclose(xi, [[1.5, 2 / 3, 1.5, 1, 0]])
+
+
+def test_an_empty_pool_leaves_the_plain_clearing_and_a_full_one_no_loss():
+    recourse, x, _ = drawn(1, "rounded")
+    lower = recourse.layout.lower
+    values, slopes = recourse.aggregation.evaluate(x - lower)
+    empty = recourse.respond_least(x, np.array([lower.sum()]))
+    assert_allclose(empty.system, values, 1e-12)
+    assert_allclose(empty.xi, slopes, 1e-10, 1e-10)
+    assert_allclose(empty.nu[:, 0], slopes.max(axis=1))
+    assert not any(part.any() for part in recourse.respond(x, np.array([1e3])))
+
+
+def test_a_program_takes_over_the_scenarios_that_fail(monkeypatch):
+    recourse, x, budgets = drawn(1, "continuous")
+    response, z = recourse.respond_least(x, budgets), recourse.residuals(x, budgets)
+
+    def spoilt(*arguments):
+        vertex = pivoting.best_vertices(*arguments)
+        vertex.shortfalls[0], vertex.slopes[1], vertex.needs[2] = np.nan, 0.5, 0.1
+        return vertex
+
+    monkeypatch.setattr(networked, "best_vertices", spoilt)
+    for found, expected in zip(recourse.respond_least(x, budgets), response, strict=True):
+        assert_allclose(found, expected, atol=1e-7)
+    assert_allclose(recourse.residuals(x, budgets), z, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("block", "limits"),
+    [
+        (Contagion(plain.CLOSED / 2), {"upper": 3}),
+        (Contagion(plain.CLOSED / 2), {"lower": -np.inf}),
+        (Contagion(plain.CLOSED / 2, bailout_cost=1.2), {}),
+        (Contagion(plain.CLOSED), {}),
+        (EisenbergNoe(plain.DEBTS, plain.ASSETS, plain.OUTSIDE * [0, 1, 1, 1]), {}),
+    ],
+)
+def test_other_pools_are_left_to_programs(block, limits):
+    assert not pooled(block, plain.DEBTS, **limits).by_formula
+
+
+@pytest.mark.parametrize("risk", [sr.risk.Expectation(), sr.risk.ExpectedShortfall(0.8)])
+@pytest.mark.parametrize("losses", ["continuous", "rounded"])
+def test_decomposition_agrees_with_one_cone_program(losses, risk):
+    rng = np.random.default_rng(5)
+    x = LOSSES[losses](2 * rng.normal(size=(80, 4)) + rng.normal(size=(80, 1)))
+    pool = sr.allocation.ScenarioDependent(lower=0)
+    measure = sr.FirstInject(Contagion(plain.CLOSED.to_numpy() / 2), risk <= 0.7, pool)
+    cuts, whole = (measure.solve(x, method) for method in ("decomposition", "conic"))
+    assert_allclose(cuts.risk, whole.risk, 1e-8)
+    assert_allclose(cuts.allocation, whole.allocation, atol=1e-6)
+    assert_allclose(cuts.densities, whole.densities, atol=1e-6)
