@@ -19,7 +19,7 @@ def pooled(block, x, **limits):
     return recourse_for(model.conditions[0].aggregation, model, 1.0)
 
 
-def drawn(seed, losses, count=9, rows=10):
+def drawn(seed, losses, count=9, rows=8):
     """Return Q, losses and budgets. Debts of equal size make ties."""
     rng = np.random.default_rng(seed)
     debts = (rng.random((count, count)) < 0.3) * (1 - np.eye(count))

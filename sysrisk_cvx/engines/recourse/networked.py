@@ -1,8 +1,8 @@
 """Q for one pool with floors on a network of debts.
 
-A budget that covers every deficit saves all, with the split that is nearest to the losses. The other
-scenarios go to `pivoting`, and then to the tie rules if their vertex leaves a choice. Each answer is
-checked against its dual, and a cone program takes over the scenarios that fail.
+A budget that covers every deficit saves all, with the split that is nearest to the losses. The
+other scenarios go to `pivoting`, and then to the tie rules if their vertex leaves a choice. Each
+answer is checked against its dual, and a cone program takes over the scenarios that fail.
 
 In an optimal solution, of each pair below at least one is 0. So any optimal solution of one program
 marks out all those of the other:
@@ -143,7 +143,7 @@ class ByPivoting(Recourse):
         raised = self.network.shares - np.eye(y.shape[1])
         marks = free.sum(axis=1) + paying.sum(axis=1)
         for s in np.flatnonzero(marks > len(raised) - 1):  # a lone solution has n - 1
-            moves, own = raised[:, free[s]], np.eye(np.count_nonzero(free[s]))
+            moves, own = raised[:, free[s]], np.eye(int(free[s].sum()))
             signed = [slopes[s, free[s]], headroom[s, free[s]], margins[s, paying[s]]]
             rates = [own, -own, moves[paying[s]]]
             goal = np.zeros(len(own))

@@ -46,7 +46,8 @@ def best_vertices(shares: Array, weights: Array, deficits: Array, budgets: Array
     The deficits and the weights should be of a size near 1.
     """
     count, size = deficits.shape
-    result = Vertex(*np.full((3, count, size), np.nan), np.full(count, np.nan))
+    y, needs, slopes = np.full((3, count, size), np.nan)
+    result = Vertex(y, needs, slopes, np.full(count, np.nan))
     order = np.argsort(budgets / np.maximum(deficits, 0).sum(axis=1))  # by the length of the path
     step = max(1, min(_BATCH_ENTRIES // size, _BATCH_TABLEAUS // size**2))
     first = shares.T - np.eye(size)
@@ -63,6 +64,9 @@ class _Edge(NamedTuple):
     direction: Array
     freed: Array
     column: Array
+
+    def part(self, chosen: Mask | Indices) -> "_Edge":
+        return _Edge._make(each[chosen] for each in self)
 
 
 @dataclass(eq=False)
@@ -117,7 +121,7 @@ def _follow(paths: _Paths, first: Array, result: Vertex) -> None:
                 whole[paths.rows[done]] = part
             if not busy.any():
                 return
-            paths, edge = paths.part(busy), _Edge._make(each[busy] for each in edge)
+            paths, edge = paths.part(busy), edge.part(busy)
             leaving, length, busy = leaving[busy], length[busy], busy[busy]
         row = paths.line(first, pivots, leaving, axis=0)
         _pivot(paths, pivots, edge, leaving, row, np.where(busy, length, 0), busy)
@@ -154,11 +158,11 @@ def _pivot(
     paths.excess -= length * edge.freed
     paths.values += (length * edge.direction)[:, None] * edge.column
 
-    counted = busy[:, None] * 0.0
-    counted[s, 0] = (paths.basic[s, i] < size) & (paths.signs[s, i] > 0)
-    paths.need_rates -= counted * row
+    uncounted = s[(paths.basic[s, i] < size) & (paths.signs[s, i] > 0)]
+    paths.need_rates[uncounted] -= row[uncounted]
     paths.need_rates[s, j] += (paths.nonbasic[s, j] < size) & (direction > 0)
 
+    # The exchange takes (column + e_i) (row - e_j)ᵀ / pivot off the tableau.
     inverse = np.zeros(len(row))
     inverse[s] = 1 / edge.column[s, i]
     edge.column[s, i] += 1
@@ -176,7 +180,7 @@ def _pivot(
 
 def _vertex(paths: _Paths, edge: _Edge, length: Array, done: Indices) -> Vertex:
     """Return the point of each edge at which the budget is just spent."""
-    entering, direction, freed, column = (each[done] for each in edge)
+    entering, direction, freed, column = edge.part(done)
     basic, nonbasic, every = paths.basic[done], paths.nonbasic[done], np.arange(len(done))
     move, size = direction * np.clip(paths.excess[done] / freed, 0, length[done]), basic.shape[1]
     price = np.abs(paths.loss_rates[done, entering]) / freed
