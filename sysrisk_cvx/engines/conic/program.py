@@ -147,6 +147,12 @@ def system_risks(
         parts.constraints["aggregation" + suffix] = cp.multiply(sizes, aggregated.value) <= system
         left = system if relief is None else system - relief
         rated = model.risk.form(left / scale, model.p[model.live], scale)
+        if model.risk.piecewise_linear:
+            # Its variables are thresholds of the scaled loss. Left to take their size from the
+            # terms beside them, they would shrink with a small weight on the mean.
+            given = {each.id for each in left.variables()}
+            thresholds = (each for each in rated.value.variables() if each.id not in given)
+            parts.scaled.update({f"t{k}{suffix}": each for k, each in enumerate(thresholds)})
         risks.append(scale * rated.value)
         inner += [*aggregated.constraints, *rated.constraints]
     return risks, parts, inner
