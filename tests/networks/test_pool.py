@@ -78,16 +78,26 @@ def test_an_empty_pool_leaves_the_plain_clearing_and_a_full_one_no_loss():
     assert not any(part.any() for part in recourse.respond(x, np.array([1e3])))
 
 
+def test_earlier_budgets_leave_no_trace():
+    recourse, x, budgets = drawn(0, "rounded")
+    for more in (0, 1e-6, 0, 1, 0.999, 0):
+        fresh = drawn(0, "rounded")[0].respond_least(x, budgets + more)
+        for found, expected in zip(recourse.respond_least(x, budgets + more), fresh, strict=True):
+            assert_allclose(found, expected, atol=1e-13)
+
+
 def test_a_program_takes_over_the_scenarios_that_fail(monkeypatch):
     recourse, x, budgets = drawn(1, "continuous")
     response, z = recourse.respond_least(x, budgets), recourse.residuals(x, budgets)
 
+    solve = pivoting.Simplex.solve
+
     def spoilt(*arguments):
-        vertex = pivoting.best_vertices(*arguments)
+        vertex = solve(*arguments)
         vertex.shortfalls[0], vertex.slopes[1], vertex.needs[2] = np.nan, 0.5, 0.1
         return vertex
 
-    monkeypatch.setattr(networked, "best_vertices", spoilt)
+    monkeypatch.setattr(pivoting.Simplex, "solve", spoilt)
     for found, expected in zip(recourse.respond_least(x, budgets), response, strict=True):
         assert_allclose(found, expected, atol=1e-7)
     assert_allclose(recourse.residuals(x, budgets), z, atol=1e-7)

@@ -11,6 +11,7 @@ marks out all those of the other:
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from sysrisk_cvx.aggregation.base import Debtors
 from sysrisk_cvx.allocation.split import water_fill
 from sysrisk_cvx.engines.recourse import programs
 from sysrisk_cvx.engines.recourse.base import Recourse, Response
-from sysrisk_cvx.engines.recourse.pivoting import Vertex, best_vertices
+from sysrisk_cvx.engines.recourse.pivoting import Simplex, Vertex
 
 # Both are shares of a scenario's largest deficit, or of its price.
 _ZERO = 1e-11  # what the pivots leave of a 0
@@ -71,15 +72,17 @@ class ByPivoting(Recourse):
     def _weights(self) -> Array:
         return self.network.weights / self.network.weights.max()
 
+    @cached_property
+    def _simplex(self) -> Simplex:
+        return Simplex(self.network.shares, self._weights)
+
     def _solved(self, x: Array, amounts: Array) -> _Short:
-        shares, buffers, _ = self.network
-        deficits, lower = x - (buffers + self.layout.lower), self.layout.lower
+        deficits, lower = x - (self.network.buffers + self.layout.lower), self.layout.lower
         budgets = np.broadcast_to(np.maximum(amounts[..., 0] - lower.sum(), 0), len(x))
         rows = np.flatnonzero(np.maximum(deficits, 0) @ np.ones(len(lower)) > budgets)
         units = deficits[rows].max(axis=1)
         deficits, budgets = deficits[rows] / units[:, None], budgets[rows] / units
-        vertex = best_vertices(shares, self._weights, deficits, budgets)
-        return _Short(rows, units, deficits, budgets, vertex)
+        return _Short(rows, units, deficits, budgets, self._simplex.solve(deficits, budgets))
 
     def _response(self, x: Array, amounts: Array, least: bool) -> Response:
         short, weights = self._solved(x, amounts), self.network.weights

@@ -15,19 +15,21 @@ that it needs (Gass and Saaty 1955), and a scenario takes about one pivot for ea
 """
 
 from dataclasses import dataclass, fields
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 
 from sysrisk_cvx._util.checks import Array, Indices, Mask
 
-# The first two affect the speed only, and the third the memory.
+# The first two affect the speed only, and the next two the memory.
 _BATCH_ENTRIES = 30_000  # of the scenarios that pivot together
 _STILL_BUSY = 0.7  # of those scenarios; setting the others aside costs a copy
 _BATCH_TABLEAUS = 4_000_000  # entries of their tableaus, if those were whole
+_MOST_KEPT = 100_000_000  # bytes of pieces
 _PIVOTS_EACH = 10  # for each institution, beyond which the path is taken to cycle
 _NO_ENTRY = 1e-11  # of a tableau: rounding, and no pivot
-_SPENT = 1e-12  # what rounding can leave of the excess at the end of the path
+_SPENT = 1e-12  # what rounding can leave of the need at the end of the path
 _NEAR_TIE = 1e-14  # is added to divisors, so that of equal ratios the largest pivot wins
 
 
@@ -40,21 +42,47 @@ class Vertex(NamedTuple):
     price: Array
 
 
-def best_vertices(shares: Array, weights: Array, deficits: Array, budgets: Array) -> Vertex:
-    """Solve the program for rows whose budgets do not cover their deficits; NaN where that fails.
+class Simplex:
+    """The program of one network. The weights, and later the deficits, are of a size near 1.
 
-    The deficits and the weights should be of a size near 1.
+    A scenario's path does not depend on the budget, and a search ends with budgets that hardly
+    differ. So the *piece* of each path on which the last budget lay is kept.
     """
-    count, size = deficits.shape
-    y, needs, slopes = np.full((3, count, size), np.nan)
-    result = Vertex(y, needs, slopes, np.full(count, np.nan))
-    order = np.argsort(budgets / np.maximum(deficits, 0).sum(axis=1))  # by the length of the path
-    step = max(1, min(_BATCH_ENTRIES // size, _BATCH_TABLEAUS // size**2))
-    first = shares.T - np.eye(size)
-    for start in range(0, count, step):
-        rows = order[start : start + step]
-        _follow(_Paths.at_the_top(rows, first, weights, deficits, budgets), first, result)
-    return result
+
+    def __init__(self, shares: Array, weights: Array) -> None:
+        size = len(weights)
+        self._first, self._weights = shares.T - np.eye(size), weights
+        # While the need goes from `most` to `least`, (s, y) goes from `start` at these `rates`.
+        shapes = {"most": (), "least": (), "start": (2, size), "rates": (2, size)}
+        shapes |= {"slopes": (size,), "price": ()}
+        self._piece = np.dtype([(name, float, shape) for name, shape in shapes.items()])
+        self._kept: dict[bytes, bytes] = {}
+
+    def solve(self, deficits: Array, budgets: Array) -> Vertex:
+        """Return the optimum of rows whose budgets do not cover their deficits; NaN on failure."""
+        keys, unknown = [row.tobytes() for row in deficits], np.full(1, np.nan, self._piece)
+        kept = map(self._kept.get, keys, repeat(unknown.tobytes()))
+        pieces = np.frombuffer(bytearray().join(kept), self._piece)
+        within = (pieces["least"] <= budgets + _SPENT) & (budgets + _SPENT < pieces["most"])
+        rows = np.flatnonzero(~within)
+        pieces[rows] = self._pieces(deficits[rows], budgets[rows])
+        if (len(self._kept) + len(rows)) * self._piece.itemsize > _MOST_KEPT:
+            self._kept.clear()
+        self._kept.update((keys[row], pieces[row].tobytes()) for row in rows)
+
+        taken = np.maximum(pieces["most"] - np.maximum(budgets, pieces["least"]), 0)
+        point = pieces["start"] + taken[:, None, None] * pieces["rates"]
+        return Vertex(point[:, 1], point[:, 0], pieces["slopes"].copy(), pieces["price"].copy())
+
+    def _pieces(self, deficits: Array, budgets: Array) -> np.ndarray:
+        pieces, size = np.full(len(deficits), np.nan, self._piece), deficits.shape[1]
+        order = np.argsort(budgets / np.maximum(deficits, 0).sum(axis=1))  # long paths together
+        step = max(1, min(_BATCH_ENTRIES // size, _BATCH_TABLEAUS // size**2))
+        for start in range(0, len(order), step):
+            rows = order[start : start + step]
+            paths = _Paths.at_the_top(rows, self._first, self._weights, deficits[rows])
+            _follow(paths, self._first, budgets, pieces)
+        return pieces
 
 
 class _Edge(NamedTuple):
@@ -84,20 +112,16 @@ class _Paths:
     values: Array
     loss_rates: Array  # of w · y in each nonbasic variable
     need_rates: Array  # of the sum of the basic s⁺
-    excess: Array  # of Σ s⁺ over the budget
+    need: Array  # Σ s⁺
     factors: Array  # of shape (scenarios, 2, pivots, institutions), with room for more pivots
 
     @classmethod
-    def at_the_top(
-        cls, rows: Indices, first: Array, weights: Array, deficits: Array, budgets: Array
-    ) -> "_Paths":
-        values = deficits[rows]
-        count, size = values.shape
-        basic, needy = np.tile(np.arange(size), (count, 1)), values >= 0
+    def at_the_top(cls, rows: Indices, first: Array, weights: Array, deficits: Array) -> "_Paths":
+        count, size = deficits.shape
+        basic, needy = np.tile(np.arange(size), (count, 1)), deficits >= 0
         rates = np.tile(weights, (count, 1)), needy @ first
-        excess = np.maximum(values, 0).sum(axis=1) - budgets[rows]
-        factors = np.empty((count, 2, 8, size))
-        return cls(rows, basic, basic + size, 2.0 * needy - 1, values, *rates, excess, factors)
+        need, factors = np.maximum(deficits, 0).sum(axis=1), np.empty((count, 2, 8, size))
+        return cls(rows, basic, basic + size, 2.0 * needy - 1, deficits, *rates, need, factors)
 
     def part(self, chosen: Mask) -> "_Paths":
         return _Paths(*(getattr(self, field.name)[chosen] for field in fields(self)))
@@ -109,16 +133,17 @@ class _Paths:
         return (first.T if axis else first)[numbers] - change[:, 0]
 
 
-def _follow(paths: _Paths, first: Array, result: Vertex) -> None:
-    """Pivot until each scenario needs no more than its budget, and write it into the result."""
+def _follow(paths: _Paths, first: Array, budgets: Array, pieces: np.ndarray) -> None:
+    """Pivot up to the edge on which each scenario meets its budget, and write that piece down."""
     for pivots in range(_PIVOTS_EACH * len(first)):
         edge = _cheapest_edge(paths, first, pivots)
         leaving, length = _blocking(paths, edge)
-        busy = (edge.freed > _NO_ENTRY) & (length * edge.freed < paths.excess - _SPENT)
+        least = paths.need - length * edge.freed
+        busy = (edge.freed > _NO_ENTRY) & (least > budgets[paths.rows] + _SPENT)
         if np.count_nonzero(busy) <= _STILL_BUSY * len(busy):
             done = np.flatnonzero(~busy & (edge.freed > _NO_ENTRY))
-            for whole, part in zip(result, _vertex(paths, edge, length, done), strict=True):
-                whole[paths.rows[done]] = part
+            for name, part in {"least": least[done], **_piece(paths, edge, done)}.items():
+                pieces[name][paths.rows[done]] = part
             if not busy.any():
                 return
             paths, edge = paths.part(busy), edge.part(busy)
@@ -155,7 +180,7 @@ def _pivot(
     """Go along the edge, and exchange the two variables. The other scenarios stay as they are."""
     size, s = row.shape[1], np.flatnonzero(busy)
     i, j, direction = leaving[s], edge.entering[s], edge.direction[s]
-    paths.excess -= length * edge.freed
+    paths.need -= length * edge.freed
     paths.values += (length * edge.direction)[:, None] * edge.column
 
     uncounted = s[(paths.basic[s, i] < size) & (paths.signs[s, i] > 0)]
@@ -178,17 +203,23 @@ def _pivot(
     paths.basic[s, i], paths.nonbasic[s, j] = paths.nonbasic[s, j], paths.basic[s, i]
 
 
-def _vertex(paths: _Paths, edge: _Edge, length: Array, done: Indices) -> Vertex:
-    """Return the point of each edge at which the budget is just spent."""
+def _piece(paths: _Paths, edge: _Edge, done: Indices) -> dict[str, Array]:
+    """Return where some edges start, their rates for each unit of capital, and their duals."""
     entering, direction, freed, column = edge.part(done)
     basic, nonbasic, every = paths.basic[done], paths.nonbasic[done], np.arange(len(done))
-    move, size = direction * np.clip(paths.excess[done] / freed, 0, length[done]), basic.shape[1]
-    price = np.abs(paths.loss_rates[done, entering]) / freed
+    price, size = np.abs(paths.loss_rates[done, entering]) / freed, basic.shape[1]
 
-    values, slopes = np.zeros((2, len(done), 2 * size))
-    values[every[:, None], basic] = paths.values[done] + move[:, None] * column
-    values[every, nonbasic[every, entering]] = move
+    start, rates, slopes = np.zeros((3, len(done), 2 * size))
+    start[every[:, None], basic] = paths.values[done]
+    rates[every[:, None], basic] = (direction / freed)[:, None] * column
+    rates[every, nonbasic[every, entering]] = direction / freed
     slopes[every[:, None], basic] = price[:, None] * (paths.signs[done] > 0)
     reduced = paths.loss_rates[done] + price[:, None] * paths.need_rates[done]
     slopes[every[:, None], nonbasic] = -reduced
-    return Vertex(values[:, size:], values[:, :size], slopes[:, :size], price)
+    return {
+        "most": paths.need[done],
+        "start": start.reshape(-1, 2, size),
+        "rates": rates.reshape(-1, 2, size),
+        "slopes": slopes[:, :size],
+        "price": price,
+    }
