@@ -239,6 +239,10 @@ class Aggregation(Block, ABC):
         """Return Λ as the clearing of one network in which it is always finite, if it is that."""
         return None
 
+    def _variants(self) -> list[Indices]:
+        """Return numbers by row that are all equal where Λ is the same, if it is `by_scenario`."""
+        return []
+
     def _sparse_form(self, most: Array) -> SparseForm | None:
         """Return a smaller form for losses up to `most`, if some entries then never matter."""
         return None
@@ -343,6 +347,9 @@ class Combination(Aggregation):
     def _corners(self, count: int) -> Array | None:
         parts = [found for _, term in self.terms if (found := term._corners(count)) is not None]
         return np.vstack(parts) if len(parts) == len(self.terms) else None
+
+    def _variants(self) -> list[Indices]:
+        return [numbers for _, term in self.terms for numbers in term._variants()]
 
     def penalty_weights(self, count: int) -> Array:
         if len(self.terms) == 1:

@@ -107,6 +107,9 @@ class Network(Aggregation):
         flat = flat if counted.all() else flat[np.flatnonzero(counted)]
         return self._restricted(counted).form(flat, unit, scale)
 
+    def _variants(self) -> list[Indices]:
+        return [self._numbers] if self.by_scenario else []
+
     def _safe_losses(self) -> Array | None:
         everybody_counts = not self.by_scenario and np.all(self._weights > 0)
         return self.buffers if everybody_counts else None

@@ -86,22 +86,20 @@ class Cells:
     def slopes(self, exact: Indices) -> Array:
         """Return Σ_s W_cs ν_s, without the `exact` rows, whose lifts are their whole change."""
         centre, oracle = self.centre, self.centre.oracle
-        first, take = oracle.first, oracle.condition.take
+        first = oracle.first
         if self.offsets is not None and len(self.lumps) == 1 and oracle.recourse.by_formula:
             if not exact.size:
                 return centre.slope[None, :]
             if len(exact) < settings.FEW_ROWS * len(centre.system):  # cheaper than a pass
-                nu = oracle.respond(take(exact), exact, centre.point).nu
-                return centre.slope - first.totals(self.lumps[:, exact], nu, exact)
+                return centre.slope - first.totals(self.lumps[:, exact], centre.nu(exact), exact)
         weights = self.lumps * oracle.condition.watched
         weights[:, exact] = 0
         own = np.zeros((len(self.singles), first.size))
         places = np.flatnonzero(~np.isin(self.singles, exact))
         if places.size:
             rows = self.singles[places]
-            nu = oracle.respond(take(rows), rows, centre.point).nu
-            own[places[:, None], first.coordinates(rows)] = nu
-        return np.vstack([oracle.survey(centre.point, weights)[1], own])
+            own[places[:, None], first.coordinates(rows)] = centre.nu(rows)
+        return np.vstack([centre.sums(weights), own])
 
     def state(self, builder: Builder, moves: Indices, slopes: Array, lifts: Lifts) -> CellRows:
         """Add the condition."""

@@ -7,20 +7,22 @@ the kinks out, and serves as the metric of quasi-Newton and proximal steps.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
-from sysrisk_cvx._util.checks import Array, Indices
+from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.benders.kinks import StatedKinks
 from sysrisk_cvx.engines.benders.oracle import Evaluation
+from sysrisk_cvx.engines.benders.probes import probes
 from sysrisk_cvx.engines.benders.problem import Iterate, Problem
-from sysrisk_cvx.engines.model import sample_rows, weighted
+from sysrisk_cvx.engines.model import InjectModel, sample_rows, weighted
 
 
 def wide_metric(problem: Problem, centre: Iterate, multipliers: Array) -> Array:
-    """Return a positive definite metric; a diagonal one if a dense master would be slow.
+    """Return a positive definite metric; a sparse one if a dense master would be slow.
 
     A rare scenario can make one diagonal entry huge, which would freeze that amount.
     """
@@ -28,12 +30,14 @@ def wide_metric(problem: Problem, centre: Iterate, multipliers: Array) -> Array:
     dense = first.size <= settings.MOST_DENSE_AMOUNTS
     hessian = np.zeros((first.size, first.size))
     for evaluation, multiplier in zip(centre.evaluations, multipliers, strict=True):
-        hessian += _of_recourse(evaluation, multiplier * evaluation.cut.mass, step)
+        hessian += _of_recourse(problem.model, evaluation, multiplier * evaluation.cut.mass, step)
         if dense and not evaluation.oracle.condition.risk.linear:
             rows, p = _risk_sample(evaluation, np.zeros(0, dtype=np.intp))
             hessian += multiplier * _of_risk(evaluation, rows, p, _jacobian(evaluation, rows), step)
     hessian = np.nan_to_num(hessian, posinf=0, neginf=0) / np.outer(first.scales, first.scales)
-    hessian = semidefinite(hessian if dense else np.diag(hessian.diagonal()), reference)
+    if np.count_nonzero(hessian) > settings.MOST_DENSE_AMOUNTS**2:
+        hessian = np.diag(hessian.diagonal())
+    hessian = semidefinite(hessian, reference)
     shrink = np.maximum(hessian.diagonal() / (settings.MOST_CURVATURE * reference), 1) ** -0.5
     floor = np.where(first.rates > 0, settings.EXPONENTIAL_FLOOR, settings.METRIC_FLOOR) * reference
     missing = np.maximum(floor - hessian.diagonal(), settings.METRIC_FLOOR * reference)
@@ -58,6 +62,7 @@ def smooth_hessian(
     first, step = problem.first, settings.NARROW_STEP
     conditions = problem.model.conditions
     bent = [k for k, c in enumerate(conditions) if not (c.risk.piecewise_linear or c.risk.linear)]
+    bent = [k for k in bent if not problem.oracles[k].has_levels]  # else the master has ρ's form
     curved = [k for k, c in enumerate(conditions) if not c.aggregation.piecewise_linear]
     if not (bent or curved):
         return moves[:0], np.zeros((0, 0))
@@ -69,8 +74,8 @@ def smooth_hessian(
     for k in curved:
         mass = masses[k].copy()
         mass[kinks.exact if left_out is None else left_out] = 0
-        shifted = replace(centre.evaluations[k], point=first.probe(centre.point + shift))
-        hessian[: first.size, : first.size] += _remembered(shifted, mass)
+        shifted = centre.evaluations[k].at(first.probe(centre.point + shift))
+        hessian[: first.size, : first.size] += _remembered(problem.model, shifted, mass)
     for k in bent:
         evaluation, lifts = centre.evaluations[k], kinks.lifts[k]
         rows, p = _risk_sample(
@@ -94,12 +99,16 @@ def semidefinite(matrix: Array, reference: Array) -> Array:
     """Return the matrix without its negative eigenvalues, in the scale of a reference diagonal."""
     if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):
         return np.maximum(matrix, 0)
-    sizes = np.sqrt(np.outer(reference, reference))
-    values, vectors = np.linalg.eigh(matrix / sizes)
-    return (vectors * np.maximum(values, 0)) @ vectors.T * sizes
+    count, block = csgraph.connected_components(sparse.csr_array(matrix), directed=False)
+    sizes, result = np.sqrt(np.outer(reference, reference)), np.zeros(matrix.shape)
+    for members in (np.flatnonzero(block == k) for k in range(count)):
+        own = np.ix_(members, members)
+        values, vectors = np.linalg.eigh(matrix[own] / sizes[own])
+        result[own] = (vectors * np.maximum(values, 0)) @ vectors.T
+    return result * sizes
 
 
-def _remembered(centre: Evaluation, mass: Array) -> Array:
+def _remembered(model: InjectModel, centre: Evaluation, mass: Array) -> Array:
     """Return the smooth curvature of Q; from a sample, that of a nearby point serves as well."""
     oracle, known = centre.oracle, centre.oracle.last_hessian
     if known and np.count_nonzero(mass) > settings.HESSIAN_SAMPLE:
@@ -107,51 +116,52 @@ def _remembered(centre: Evaluation, mass: Array) -> Array:
         shifted = np.abs(mass / mass.sum() - known["mass"]).sum()
         if max(moved, shifted) < settings.SAME_HESSIAN:
             return mass.sum() * known["hessian"]
-    hessian = _of_recourse(centre, mass, settings.NARROW_STEP)
+    hessian = _of_recourse(model, centre, mass, settings.NARROW_STEP)
     if mass.any():
         known.update(point=centre.point, mass=mass / mass.sum(), hessian=hessian / mass.sum())
     return hessian
 
 
-def _of_recourse(centre: Evaluation, mass: Array, step: float) -> Array:
+def _of_recourse(model: InjectModel, centre: Evaluation, mass: Array, step: float) -> Array:
     """Return Σ_s m_s ∇²Q_s, in scales."""
     oracle, first = centre.oracle, centre.oracle.first
     hessian = np.zeros((first.size, first.size))
-    if oracle.recourse.has_hessian and mass.any():
-        # An exponential bends most where it is highest.
-        heights = np.abs(centre.system) / (mass @ np.abs(centre.system) / mass.sum() or 1)
+    if not mass.any():
+        return hessian
+    # An exponential bends most where it is highest.
+    heights = np.where(mass > 0, np.abs(centre.system), 0)
+    chances = mass * (1 + heights / (mass @ heights / mass.sum() or 1))
+    if oracle.recourse.has_hessian:
         size = settings.FORMULA_SAMPLE // oracle.condition.scenarios.shape[1]
-        rows, factors = sample_rows(np.where(mass > 0, mass * (1 + heights), 0), size)
+        rows, factors = sample_rows(chances, size)
         x, recourse = oracle.condition.take(rows), oracle.recourse.on(rows)
         hessian = recourse.hessian(x, centre.point, mass[rows] * factors)
         return hessian * np.outer(first.scales, first.scales)
-    rows, factors = sample_rows(mass, _sample_size(centre, step))
-    if not rows.size:
-        return hessian
+    rows, factors = sample_rows(chances, _sample_size(centre, step))
     x = np.asfortranarray(oracle.condition.take(rows))
     weights = (mass[rows] * factors)[None, :]
-    amounts = np.arange(first.size)
-    within = amounts % first.width  # one probe serves all states, and all of a separable Λ
-    separable = oracle.condition.aggregation.separable and oracle.recourse.apart
-    middle = oracle.respond(x, rows, centre.point).nu if step == settings.NARROW_STEP else None
-    for probed in [within] if separable else range(first.width):
-        move = step * first.scales * (within == probed)
+    exact = step == settings.NARROW_STEP
+    middle = oracle.respond(x, rows, centre.point).nu if exact else None
+    for signs, amounts, columns in probes(model, oracle, exact):
+        move = step * first.scales * signs
         low, high = first.probe(centre.point - move), first.probe(centre.point + move)
         before, after = (oracle.respond(x, rows, point).nu for point in (low, high))
         change = before - after
         if middle is not None:  # a row that meets a kink is no sample of the curvature
             inside = first.amounts((low < centre.point) & (centre.point < high), rows)
-            uneven = np.abs(before - 2 * middle + after) > settings.UNEVEN_BEND * np.abs(
-                change
-            ) + settings.PASS_NOISE * np.abs(middle)
-            uneven |= np.abs(change) > settings.UNEVEN_BEND * np.abs(middle)
-            kinked = uneven & inside
-            change[kinked if separable else kinked.any(axis=1)] = 0
-        columns = amounts - within + probed
+            kinked = _is_uneven(before, middle, after) & inside
+            change[kinked if signs.all() else kinked.any(axis=1)] = 0
         way = ((high - low) / first.scales)[columns]
-        total = first.totals(weights, change, rows)[0] * first.scales
-        hessian[amounts, columns] = np.divide(total, way, out=np.zeros(first.size), where=way > 0)
+        total = (first.totals(weights, change, rows)[0] * first.scales)[amounts]
+        hessian[amounts, columns] = np.divide(total, way, out=np.zeros(len(way)), where=way != 0)
     return _symmetric(hessian, first.scales)
+
+
+def _is_uneven(before: Array, middle: Array, after: Array) -> Mask:
+    """Return which slopes change over a narrow step as only a kink explains."""
+    change, size = np.abs(before - after), np.abs(middle)
+    smooth = settings.UNEVEN_BEND * change + settings.PASS_NOISE * size
+    return (np.abs(before - 2 * middle + after) > smooth) | (change > settings.UNEVEN_BEND * size)
 
 
 def _sample_size(centre: Evaluation, step: float) -> int:
@@ -176,7 +186,7 @@ def _risk_sample(centre: Evaluation, certain: Indices) -> tuple[Indices, Array]:
 def _jacobian(centre: Evaluation, rows: Indices) -> Array:
     """Return how each row's system loss moves with a scale of each amount."""
     oracle, first = centre.oracle, centre.oracle.first
-    nu = oracle.respond(oracle.condition.take(rows), rows, centre.point).nu
+    nu = centre.nu(rows)
     jacobian = np.zeros((len(rows), first.size))
     watched = oracle.condition.watched[rows].astype(float)
     jacobian[np.arange(len(rows))[:, None], first.coordinates(rows)] = weighted(watched, nu)

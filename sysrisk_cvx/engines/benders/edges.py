@@ -20,11 +20,12 @@ def near_edges(centre: Evaluation, radius: float, most: float) -> Indices:
     rows = np.flatnonzero(lowered > raised)  # the others are at the least value of Λ, and alike
     if not rows.size:
         return rows
+    tail = rows[(centre.density[rows] > 0) & oracle.has_curved_tail]
     reach = np.minimum(lowered - raised, settings.LARGEST)[rows]
     reach += np.median(reach)  # the edge moves too
     shares = _distance_to_edge(centre)[rows] / reach
     rows, shares = rows[shares <= 1], shares[shares <= 1]
-    return rows[smallest(shares, most)]
+    return np.union1d(tail, rows[smallest(shares, most)])
 
 
 def crossed_edges(centre: Evaluation, trial: Evaluation, known: Indices, most: float) -> Indices:
@@ -69,10 +70,11 @@ def smallest(scores: Array, count: float) -> Indices:
 def _distance_to_edge(centre: Evaluation) -> Array:
     """Return how far each loss is from the end of its level, on a side that has another level."""
     live = centre.oracle.condition.p > 0
-    levels = np.sort(pd.unique(centre.density[live]))
+    density = np.sign(centre.density) if centre.oracle.has_curved_tail else centre.density
+    levels = np.sort(pd.unique(density[live]))
     distance = np.full(len(live), np.inf)
     for number, level in enumerate(levels):
-        rows = np.flatnonzero(live & (centre.density == level))
+        rows = np.flatnonzero(live & (density == level))
         losses = centre.system[rows]
         if number > 0:
             distance[rows] = losses - losses.min()

@@ -6,11 +6,11 @@ its amount, the system loss exceeds its tangent by jump · u, with the lift
     u = max(0, sign(gap) · Δ - |gap|).
 
 So a kink costs the master one variable and two rows, however wide the table is. Under a separable
-Λ, entries with the same amount, loss and densities share a lift, which makes rounded losses cheap.
+Λ, entries with the same amount and loss share a lift, which makes rounded losses cheap.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,25 +22,52 @@ from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.benders.cells import Cells, Lifts
 from sysrisk_cvx.engines.benders.edges import smallest
-from sysrisk_cvx.engines.benders.kinks import Correction, Entries, Kinks, StatedKinks
+from sysrisk_cvx.engines.benders.kinks import Correction, Entries, SegmentKinks, StatedKinks
+from sysrisk_cvx.engines.benders.problem import Iterate
 from sysrisk_cvx.engines.cones import Builder
 from sysrisk_cvx.engines.model import positions
 
 
 @dataclass(frozen=True, eq=False)
-class HingeKinks(Kinks):
+class HingeKinks(SegmentKinks):
     """A kink's number is its entry's place in the table: row · institutions + column."""
 
     #: For each condition, the losses at which its Λ has corners, by corner and institution.
     corners: list[Array]
+    #: Whether scenarios of different densities get lifts of their own, as the tie rules need.
+    apart: bool = False
+
+    def for_ties(self) -> "HingeKinks":
+        return replace(self, apart=True)
 
     @property
     def budget(self) -> float:
         return settings.LEAST_HINGES + settings.HINGES_AN_AMOUNT * self.problem.first.size
 
+    def near(
+        self, centre: Iterate, radius: float, weights: Array, known: Indices, most: float
+    ) -> Indices:
+        """Look further out while there is less than one kink an amount, as with default losses."""
+        point, count = centre.point, self.problem.first.size
+        for stretch in settings.HINGE_REACHES:
+            ends = self.segment(point, stretch * radius)
+            numbers, distances = self._entries(*ends, point, weights > 0)
+            if len(pd.unique(distances)) >= count:
+                break
+        return _nearest(numbers, distances, known, most if stretch == 1 else min(most, 2 * count))
+
+    def at(self, optimum: Iterate, radius: float, weights: Array, known: Indices) -> Indices:
+        return super().near(optimum, radius, weights, known, np.inf)
+
     def between(
         self, start: Array, end: Array, anchor: Array, among: Mask, known: Indices, most: float
     ) -> Indices:
+        return _nearest(*self._entries(start, end, anchor, among), known, most)
+
+    def _entries(
+        self, start: Array, end: Array, anchor: Array, among: Mask
+    ) -> tuple[Indices, Array]:
+        """Return all kinks between two points, and how far each is from the anchor."""
         first, count = self.problem.first, len(among)
         corners = np.unique(np.vstack(self.corners), axis=0)
         margin = settings.ON_A_LIMIT * first.scales
@@ -54,22 +81,28 @@ class HingeKinks(Kinks):
                 places = x - corner if corner.any() else x
                 inside = np.flatnonzero((places >= bottom) & (places <= top))
                 row, column = np.divmod(inside, len(corner))
+                # No amount passes a corner at or below its floor.
+                passable = x[row, column] - first.lower[column] > corner[column]
+                row, column = row[passable], column[passable]
                 at = (row, column) if bottom.ndim > 1 else column
                 distance = np.abs(places[row, column] - middle[at]) / (top[at] - bottom[at])
                 found.append(np.array([numbers[row] * len(corner) + column, distance]))
             return np.hstack(found)
 
         if not (among.any() and len(corners)):
-            return known[:0]
+            return np.zeros(0, dtype=np.intp), np.zeros(0)
         numbers, distances = np.hstack(self.problem.model.scan_where(among, block))
-        numbers = numbers.astype(np.intp)
-        new = ~np.isin(numbers, known)
-        return np.unique(numbers[new][smallest(distances[new], most)])
+        return numbers.astype(np.intp), distances
 
     def state(
         self, builder: Builder, moves: Indices, kinks: Indices, cells: Sequence[Cells], zoom: float
     ) -> StatedKinks:
         return _StatedHinges(self, builder, moves, kinks, cells, zoom)
+
+
+def _nearest(numbers: Indices, distances: Array, known: Indices, most: float) -> Indices:
+    new = ~np.isin(numbers, known)
+    return np.unique(numbers[new][smallest(distances[new], most)])
 
 
 class _StatedHinges(StatedKinks):
@@ -91,7 +124,10 @@ class _StatedHinges(StatedKinks):
         amounts = first.coordinates(distinct)[place, columns]
         separable = all(condition.aggregation.separable for condition in model.conditions)
         kinds = _kinds(cells, distinct)[place] if separable else rows
-        self._groups = _codes([kinds, amounts, residuals[place, columns]])
+        alike = _codes([amounts, residuals[place, columns]])
+        self._groups = _codes([kinds, alike])
+        if separable and not finder.apart:
+            self.blurs_densities, self._groups = alike.max() < self._groups.max(), alike
 
         # One lift for each group and each corner at which its slope jumps.
         member = np.unique(self._groups, return_index=True)[1]

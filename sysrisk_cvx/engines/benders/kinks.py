@@ -2,24 +2,27 @@
 
 A tangent of Q is exact up to the next kink. The few kinks near the centre therefore get variables
 of their own, the lifts, and with them the master has the same corners as the true problem. There
-are two kinds: single entries at a corner of Λ (`hinges`), and whole scenarios (`scenarios`).
+are three kinds: single entries at a corner of Λ (`hinges`), tangents of a piecewise-linear Q
+(`pieces`), and whole scenarios (`scenarios`).
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.engines.benders.cells import Cells, Lifts
-from sysrisk_cvx.engines.benders.problem import Problem
+from sysrisk_cvx.engines.benders.problem import Iterate, Problem
 from sysrisk_cvx.engines.cones import Builder
 
 #: Corrects the ξ and ν that the tangents give for a block of rows, in place.
 Correction = Callable[[Array, Array, Any], None]
+#: Picks some tables from a response.
+Fields = Callable[[Any], Sequence[Array]]
 
 
 class Entries(NamedTuple):
@@ -48,6 +51,9 @@ class StatedKinks:
         For these scenarios, X - Y at the centre and the columns of its move.
     """
 
+    #: Whether entries of different densities share a lift, so that no tie rule can part them.
+    blurs_densities = False
+
     def __init__(self, problem: Problem) -> None:
         rows, columns = problem.model.scenarios.shape
         self.exact = np.zeros(0, dtype=np.intp)
@@ -67,6 +73,19 @@ class StatedKinks:
         """Return rows that may bind, with the multipliers that they would then have."""
         return self.exact[:0], np.zeros(0)
 
+    def undecided(self, move: Callable[[], Array]) -> Indices:
+        """Return the rows that the tie rule needs whole, given a `move` of optimal multipliers."""
+        return self.exact[:0]
+
+    def duals(self, multipliers: Array) -> Any:
+        """Return the `Duals` of the exact rows under layers; None if there are none."""
+
+    def mixtures(
+        self, multipliers: Array, masses: Sequence[Array], fields: Fields
+    ) -> Callable[[Sequence[Array], Any], None]:
+        """Return what mixes other tangents into these tables for a block of rows, in place."""
+        return lambda tables, rows: None
+
     def correction(self, values: Array, multipliers: Array, masses: Sequence[Array]) -> Correction:
         """Return what a solution's multipliers change in the tangents' densities."""
         return lambda xi, nu, rows: None
@@ -78,13 +97,51 @@ class Kinks(ABC):
 
     problem: Problem
 
-    #: Whether stating them takes cvxpy, whose variables cannot be magnified.
-    compiled = False
+    #: Whether all kinks within a radius can be found without going there.
+    complete = True
 
     @property
     @abstractmethod
     def budget(self) -> float:
         """How many kinks a master takes without slowing down much."""
+
+    def on(self, problem: Problem) -> Self:
+        """Return the same kinks for a problem with other scales."""
+        return replace(self, problem=problem)
+
+    def for_ties(self) -> "Kinks":
+        """Return the same kinks, to be stated so that they blur no densities."""
+        return self
+
+    def compiles(self, kinks: Indices) -> bool:
+        """Return whether stating these takes cvxpy, whose variables cannot be magnified."""
+        return False
+
+    @abstractmethod
+    def near(
+        self, centre: Iterate, radius: float, weights: Array, known: Indices, most: float
+    ) -> Indices:
+        """Return about the `most` new kinks around a centre, in rows that have a weight."""
+
+    @abstractmethod
+    def crossed(
+        self, centre: Iterate, trial: Iterate, weights: Array, known: Indices, most: float
+    ) -> Indices:
+        """Return about the `most` new kinks on the way from a centre to a trial."""
+
+    def at(self, optimum: Iterate, radius: float, weights: Array, known: Indices) -> Indices:
+        """Return the new kinks that the tie rules need at an optimum."""
+        return self.near(optimum, radius, weights, known, np.inf)
+
+    @abstractmethod
+    def state(
+        self, builder: Builder, moves: Indices, kinks: Indices, cells: Sequence[Cells], zoom: float
+    ) -> StatedKinks:
+        """Add the kinks' variables and rows."""
+
+
+class SegmentKinks(Kinks):
+    """Kinks that are sought along a segment."""
 
     @abstractmethod
     def between(
@@ -92,8 +149,24 @@ class Kinks(ABC):
     ) -> Indices:
         """Return about the `most` new kinks between two points that are nearest to the anchor."""
 
-    @abstractmethod
-    def state(
-        self, builder: Builder, moves: Indices, kinks: Indices, cells: Sequence[Cells], zoom: float
-    ) -> StatedKinks:
-        """Add the kinks' variables and rows."""
+    @property
+    def tilt(self) -> Array | float:
+        """The direction, in scales, of the segment through a centre."""
+        return 1.0
+
+    def segment(self, point: Array, radius: float) -> tuple[Array, Array]:
+        """Return the ends of the segment through a point."""
+        first = self.problem.first
+        way = radius * first.scales * self.tilt
+        return first.clip(point - way), first.clip(point + way)
+
+    def near(
+        self, centre: Iterate, radius: float, weights: Array, known: Indices, most: float
+    ) -> Indices:
+        ends = self.segment(centre.point, radius)
+        return self.between(*ends, centre.point, weights > 0, known, most)
+
+    def crossed(
+        self, centre: Iterate, trial: Iterate, weights: Array, known: Indices, most: float
+    ) -> Indices:
+        return self.between(centre.point, trial.point, centre.point, weights > 0, known, most)

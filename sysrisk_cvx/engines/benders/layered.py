@@ -21,7 +21,6 @@ from sysrisk_cvx.engines.benders.face import (
     stays_near,
 )
 from sysrisk_cvx.engines.benders.injections import ceiling_of, margin
-from sysrisk_cvx.engines.benders.layer_kinks import StatedLayers
 from sysrisk_cvx.engines.benders.master import Solution
 from sysrisk_cvx.engines.benders.oracle import Evaluation
 from sysrisk_cvx.engines.benders.problem import Iterate
@@ -108,7 +107,9 @@ def _below_the_ceiling(payouts: Payouts, optimum: Iterate) -> tuple[Payouts, Ind
 def _systems(payouts: Payouts, evaluation: Evaluation) -> Array:
     condition, point = evaluation.oracle.condition, evaluation.point
     aggregation = condition.aggregation
-    blocks = condition.scan(lambda x, rows: aggregation.value(payouts.residuals(x, rows, point)))
+    blocks = condition.scan(
+        lambda x, rows: aggregation.on(rows).value(payouts.residuals(x, rows, point))
+    )
     return np.concatenate(blocks) - payouts.scheme.relief(point)
 
 
@@ -127,6 +128,10 @@ def _least_multipliers(solution: Solution) -> Solution:
     return densities.settled(solution, stages)
 
 
+def _slopes(response: Any) -> list[Array]:
+    return Duals(response.xi, response.pools, response.shares, {}).tables
+
+
 class _Duals:
     """The tangents' slopes at the centre times the masses; in a kink, the master's multipliers."""
 
@@ -135,7 +140,8 @@ class _Duals:
         self._recourses = [oracle.recourse for oracle in master.problem.oracles]
         self._weights, self._centre = weights, master.centre.point
         self._scheme, self._exact = master.problem.model.layers, kinks.exact
-        self._stated = kinks.duals(solution.duals) if isinstance(kinks, StatedLayers) else None
+        self._stated = kinks.duals(solution.duals)
+        self._mix = kinks.mixtures(solution.duals, solution.masses, _slopes)
         self._least = np.full(len(self._scheme.pools), -np.inf)
 
     def take_over(self, model: InjectModel, prices: Prices) -> Prices:
@@ -156,9 +162,9 @@ class _Duals:
         for recourse, weights in zip(self._recourses, self._weights, strict=True):
             if (used := np.flatnonzero(weights[rows])).size:
                 response: Any = recourse.on(rows).on(used).respond(x[used], self._centre)
-                slopes = Duals(response.xi, response.pools, response.shares, {})
-                for total, table in zip(duals.tables, slopes.tables, strict=True):
+                for total, table in zip(duals.tables, _slopes(response), strict=True):
                     total[used] += weights[rows][used, None] * table
+        self._mix(duals.tables, rows)
         if self._stated is not None:
             in_block, in_list = positions(self._exact, rows, len(x))
             for total, table in zip(duals.tables, self._stated.tables, strict=True):

@@ -23,7 +23,15 @@ from sysrisk_cvx.engines.benders.cells import Cells
 from sysrisk_cvx.engines.benders.curvature import smooth_hessian
 from sysrisk_cvx.engines.benders.kinks import Kinks, StatedKinks
 from sysrisk_cvx.engines.benders.problem import Iterate, Problem
-from sysrisk_cvx.engines.cones import Builder, Point, dual_feasible, sharpened, solve_accurately
+from sysrisk_cvx.engines.cones import (
+    Builder,
+    Point,
+    dual_face,
+    dual_feasible,
+    null_directions,
+    sharpened,
+    solve_accurately,
+)
 from sysrisk_cvx.engines.model import diagnosis, snapped
 from sysrisk_cvx.errors import NumericalError
 
@@ -57,7 +65,7 @@ class Master:
         self.problem, self.centre, self.cells = problem, centre, cells
         scales = problem.first.scales
         core = core if core and core[1].size else None
-        compiled = problem.limits.compiled or (core and core[0].compiled)
+        compiled = problem.limits.compiled or (core and core[0].compiles(core[1]))
         compiled = compiled or any(own.offsets is None for own in cells)
         # Small moves are magnified, so that the solver's tolerance is relative to them.
         self.zoom = max(proximal.step, proximal.radius, 1.0 if compiled else settings.LEAST_ZOOM)
@@ -170,18 +178,13 @@ class Solution:
     def cell_masses(self) -> list[Array]:
         """The multipliers of each condition's cells, cleared of the solver's noise."""
         master, found = self.master, []
+        has_lifts = any(lifts.columns.size for lifts in master.kinks.lifts)
+        least_steepness = 1.0 if has_lifts else settings.ROUNDING  # lifts matter on a flat cell too
         parts = zip(master.cells, master.slopes, master.rows, self.multipliers, strict=True)
         for cells, slopes, rows, multiplier in parts:
             mass = np.maximum(self.duals[rows.cells], 0) * (multiplier > 0)
             steepness = slopes @ master.problem.first.scales / cells.centre.scale
-            has_lifts = (
-                master.kinks.lifts[0].columns.size > 0
-            )  # which can matter even on a flat cell
-            noise = (
-                settings.RESOLUTION
-                * multiplier
-                / np.maximum(steepness, has_lifts or settings.ROUNDING)
-            )
+            noise = settings.RESOLUTION * multiplier / np.maximum(steepness, least_steepness)
             expected = 0.0
             if cells.offsets is not None:
                 noise = np.minimum(noise, settings.RESOLUTION * multiplier)
@@ -233,6 +236,13 @@ class Solution:
     def dual_residual(self) -> float:
         """The largest of the `dual_residuals`."""
         return float(self.dual_residuals.max())
+
+    def free_move(self) -> Array:
+        """Return a random direction in which the multipliers can move and stay optimal."""
+        built = self.master.relaxation
+        face = dual_face(built.data, self.point, self.typical).reduced()
+        move = face.basis @ null_directions(face.equations, 1)[:, 0]
+        return built.multipliers(self.point._replace(z=move))
 
     def sharpened(self) -> "Solution":
         """Return the solution in which each inequality has either no slack or no multiplier."""

@@ -51,7 +51,13 @@ class Converged:
         search, solution, trial = self.search, self.solution, self.trial
         finish = _answer if search.problem.model.scheme is None else layered_answer
         for _ in range(settings.MOST_TIE_ROUNDS):
-            if not search.learn_ties(trial) and (answer := finish(search, solution, trial)):
+            kinks = solution.master.kinks
+            lacking = (
+                search.learn_ties(trial)
+                or kinks.blurs_densities
+                or search.hold_kinks(kinks.undecided(solution.free_move))
+            )
+            if not lacking and (answer := finish(search, solution, trial)):
                 return answer
             solution, trial = search.converge()
         raise NumericalError("the tie rule could not be met")

@@ -3,13 +3,13 @@
 With the masses m = p · (density of ρ) at a point, the subgradient of g there is -Σ_s m_s ν_s.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sysrisk_cvx._util.checks import Array, Indices
+from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.model import FirstStage, Model
 from sysrisk_cvx.engines.recourse import Recourse, Response
@@ -35,13 +35,27 @@ class Oracle:
     def has_levels(self) -> bool:
         """Whether ρ has a few densities only, so that its own form serves on merged scenarios."""
         condition, risk = self.condition, self.condition.risk
+        if self.has_curved_tail:
+            return True
         if risk.linear or not risk.piecewise_linear or condition.needs_refining:
             return False
         if not risk.law_invariant:
             return not condition.watched[condition.live].all()
+        return len(np.unique(self._typical_densities)) <= settings.MOST_LEVELS
+
+    @cached_property
+    def has_curved_tail(self) -> bool:
+        """Whether ρ bends within a tail that is short enough to be all singles, and is 0 beyond."""
+        condition, risk = self.condition, self.condition.risk
+        if risk.piecewise_linear or condition.needs_refining or not risk._kinked:
+            return False
+        short = len(condition.p) <= settings.MOST_CURVED_ROWS
+        return short and risk.law_invariant and not self._typical_densities.all()
+
+    @property
+    def _typical_densities(self) -> Array:
         ranks = np.arange(10.0 * settings.MOST_LEVELS)
-        densities = risk.density(ranks, np.full(len(ranks), 1 / len(ranks)))
-        return len(np.unique(densities)) <= settings.MOST_LEVELS
+        return self.condition.risk.density(ranks, np.full(len(ranks), 1 / len(ranks)))
 
     @cached_property
     def constant_mass(self) -> Array:
@@ -77,14 +91,49 @@ class Oracle:
             slopes += np.sum(totals, axis=0)
         return system, slopes
 
+    @cached_property
+    def keeps_slopes(self) -> bool:
+        """Whether a table of ν is small enough to keep, and costs more to compute than to read."""
+        scenarios, costly = self.condition.scenarios, not self.condition.aggregation.separable
+        small = scenarios.shape[0] * self.first.width <= settings.MOST_GATHERED
+        return small and scenarios.in_memory and (costly or self.first.pooled)
+
     def evaluate(self, point: Array) -> "Evaluation":
-        """Evaluate the condition. For a linear ρ, the same pass gives its slope."""
-        if self.condition.risk.linear:
+        """Evaluate the condition. Where every row has a mass, the same pass gives the slopes."""
+        risk, slope, kept = self.condition.risk, None, None
+        if self.keeps_slopes:
+            kept = _Kept(self, point)
+        if kept and (risk.linear or risk.strictly_increasing):
+            system = kept.fill(self.condition.watched)
+        elif risk.linear:
             system, (slope,) = self.survey(point, self.constant_mass[None, :])
         else:
-            system, slope = self.values(point), None
+            system = self.values(point)
         excess = self.condition.rate(system) - self.condition.bound
-        return Evaluation(self, point, system, excess if np.isfinite(excess) else np.inf, slope)
+        excess = excess if np.isfinite(excess) else np.inf
+        return Evaluation(self, point, system, excess, slope, kept)
+
+
+class _Kept:
+    """The table `nu` at one point, filled in as its rows are needed."""
+
+    def __init__(self, oracle: Oracle, point: Array) -> None:
+        self._oracle, self._point = oracle, point
+        self._filled = np.zeros(len(oracle.condition.p), dtype=bool)
+        self.nu = np.zeros((len(self._filled), oracle.first.width))
+
+    def fill(self, wanted: Mask) -> Array:
+        """Fill in the wanted rows, and return Q of those that were missing."""
+        missing, system = wanted & ~self._filled, np.zeros(len(wanted))
+
+        def block(x: Array, rows: Any) -> None:
+            response = self._oracle.respond(x, rows, self._point)
+            system[rows], self.nu[rows] = response.system, response.nu
+
+        if missing.any():
+            self._oracle.condition.scan_where(missing, block)
+            self._filled |= missing
+        return system
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +145,7 @@ class Evaluation:
     system: Array
     excess: float
     _slope: Array | None
+    _kept: _Kept | None
 
     @cached_property
     def density(self) -> Array:
@@ -114,7 +164,36 @@ class Evaluation:
         """How much the excess falls with a unit of each amount."""
         if self._slope is not None:
             return self._slope
-        return self.oracle.survey(self.point, self.cut.mass[None, :])[1][0]
+        return self.sums(self.cut.mass[None, :])[0]
+
+    def at(self, point: Array) -> "Evaluation":
+        """Return the same system losses and masses, with the slopes of a point nearby."""
+        return replace(self, point=point, _kept=None)
+
+    def sums(self, weights: Array) -> Array:
+        """Return Σ_s w_s ν_s for each row w of `weights`."""
+        used = np.asarray(weights.any(axis=0))
+        if self._kept is None or not used.any():
+            return self.oracle.survey(self.point, weights)[1]
+        self._kept.fill(used)
+        rows = slice(None) if used.all() else np.flatnonzero(used)
+        return self.oracle.first.totals(weights[:, rows], self._kept.nu[rows], rows)
+
+    def nu(self, rows: Indices) -> Array:
+        """Return ν of some rows, which are in rising order."""
+        if self._kept is not None:
+            self._kept.fill(np.bincount(rows, minlength=len(self.system)) > 0)
+            return self._kept.nu[rows]
+        if not rows.size:
+            return np.zeros((0, self.oracle.first.width))
+        return self.oracle.respond(self.oracle.condition.take(rows), rows, self.point).nu
+
+    def tangents(self, point: Array, among: Mask) -> Array:
+        """Return the system losses that the tangents of some rows foresee at another point."""
+        rows, system = np.flatnonzero(among), self.system.copy()
+        nu, moves = self.nu(rows), self.oracle.first.amounts(point - self.point, rows)
+        system[rows] -= np.einsum("si,si->s", nu, np.broadcast_to(moves, nu.shape))
+        return system
 
     @cached_property
     def scale(self) -> float:

@@ -21,6 +21,7 @@ from sysrisk_cvx.engines.benders.hinges import HingeKinks
 from sysrisk_cvx.engines.benders.kinks import Kinks
 from sysrisk_cvx.engines.benders.layer_kinks import LayerKinks
 from sysrisk_cvx.engines.benders.master import Master, Proximal
+from sysrisk_cvx.engines.benders.pieces import PieceKinks
 from sysrisk_cvx.engines.benders.problem import Iterate, Problem
 from sysrisk_cvx.engines.benders.scenarios import ScenarioKinks
 from sysrisk_cvx.engines.model import FirstStage, InjectModel
@@ -39,15 +40,17 @@ class Rough(NamedTuple):
 
 def kinks_of(problem: Problem) -> Kinks:
     """Return the cheapest way to state the kinks of Q."""
-    width, conditions = problem.first.width, problem.model.conditions
-    if problem.model.scheme is not None:
-        return LayerKinks(problem)
-    if problem.first.pooled:
-        return ScenarioKinks(problem)
-    corners = [found for c in conditions if (found := c.aggregation._corners(width)) is not None]
-    return (
-        HingeKinks(problem, corners) if len(corners) == len(conditions) else ScenarioKinks(problem)
-    )
+    model, first = problem.model, problem.first
+    aggregations = [condition.aggregation for condition in model.conditions]
+    if model.scheme is None and not first.pooled:
+        corners = [own for each in aggregations if (own := each._corners(first.width)) is not None]
+        if len(corners) == len(aggregations):
+            return HingeKinks(problem, corners)
+    whole = ScenarioKinks(problem) if model.scheme is None else LayerKinks(problem)
+    straight = all(each.piecewise_linear for each in aggregations)
+    cheap = all(each.keeps_slopes and each.recourse.by_formula for each in problem.oracles)
+    large = np.prod(model.scenarios.shape) > settings.LEAST_PIECED_ENTRIES
+    return PieceKinks.of(whole) if straight and cheap and large and first.size > 1 else whole
 
 
 def reach(problem: Problem, centre: Iterate) -> float:

@@ -22,7 +22,7 @@ from sysrisk_cvx.block import rows_of
 from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.benders.cells import Cells, Lifts
 from sysrisk_cvx.engines.benders.edges import smallest
-from sysrisk_cvx.engines.benders.kinks import Correction, Entries, Kinks, StatedKinks
+from sysrisk_cvx.engines.benders.kinks import Correction, Entries, SegmentKinks, StatedKinks
 from sysrisk_cvx.engines.benders.problem import Problem
 from sysrisk_cvx.engines.cones import Builder, Link, StandardForm, selector
 from sysrisk_cvx.engines.model import lengths, positions, weighted
@@ -30,10 +30,16 @@ from sysrisk_cvx.engines.recourse import row_sizes
 
 
 @dataclass(frozen=True, eq=False)
-class ScenarioKinks(Kinks):
+class ScenarioKinks(SegmentKinks):
     """A kink's number is its scenario's row."""
 
-    compiled = True
+    def compiles(self, kinks: Indices) -> bool:
+        return bool(kinks.size)
+
+    @property
+    def tilt(self) -> Array:
+        """No direction is special, so that few kinks run parallel to it."""
+        return np.random.default_rng(0).uniform(0.6, 1, self.problem.first.size)
 
     @property
     def budget(self) -> float:
@@ -178,8 +184,9 @@ def state_forms(
     for own in cells:
         condition = own.centre.oracle.condition
         here = np.where(condition.watched[rows, None], residuals, 0)
-        sizes = row_sizes(condition.aggregation, here, length, unit)
-        form = condition.aggregation.form(z, unit, sizes)
+        aggregation = condition.aggregation.on(rows)
+        sizes = row_sizes(aggregation, here, length, unit)
+        form = aggregation.form(z, unit, sizes)
         rise, columns = cp.Variable(len(rows)), builder.variables(np.ones(len(rows)))
         allowed = own.centre.system[rows] / sizes + relief * (1 / sizes) + rise
         constraints += [form.value <= allowed, *form.constraints]

@@ -16,10 +16,12 @@ from sysrisk_cvx.engines import settings, trace
 from sysrisk_cvx.engines.benders import edges
 from sysrisk_cvx.engines.benders.cells import Cells, is_new
 from sysrisk_cvx.engines.benders.core import NONE, Core, Plane
+from sysrisk_cvx.engines.benders.hinges import HingeKinks
 from sysrisk_cvx.engines.benders.master import Master, Proximal, Solution
 from sysrisk_cvx.engines.benders.oracle import Cut
 from sysrisk_cvx.engines.benders.problem import Iterate, Problem
 from sysrisk_cvx.engines.benders.quasi_newton import Rough, kinks_of, reach
+from sysrisk_cvx.engines.benders.scenarios import ScenarioKinks
 from sysrisk_cvx.errors import NumericalError
 
 
@@ -30,8 +32,13 @@ class Search:
     ----------
     centre, masses
         The best point so far, and the weights of the scenarios in the last solution.
+    charges
+        The multipliers in the penalty. As by Powell (1978) they fall only by halves, since a master
+        that lacks kinks can underrate them, and steps would then go round in circles.
     core, radius
         What the master holds exactly, and the distance in scales up to which that is all.
+    ahead
+        The last hinges that lay on a way. They stay, as the next steps may head for them again.
     damping, metric
         Their product is the proximal metric.
     surveyed, surveyed_radius, complete
@@ -47,8 +54,9 @@ class Search:
         self.kinks = kinks_of(self.problem)
         pairs = zip(multipliers, self.centre.evaluations, strict=True)
         self.masses = [multiplier * evaluation.cut.mass for multiplier, evaluation in pairs]
+        self.charges = multipliers
         self.damping, self.step, self.growth = settings.FIRST_DAMPING, 0.0, 1.0
-        self.radius = 0.0
+        self.radius, self.ahead = 0.0, NONE
         self.origin, self.farthest = self.centre.point, 10.0 * settings.OUTGROWN
         self.core = self._empty()
         self.planes: list[Plane] = []
@@ -72,12 +80,13 @@ class Search:
             if solution.dual_residual <= tolerance and self.meets_conditions(trial, solution):
                 return solution, trial
 
-            gain = self.problem.gain(self.centre, trial, solution.multipliers)[0]
+            self.charges = np.maximum(self.charges, solution.multipliers)
+            gain = self.problem.gain(self.centre, trial, self.charges)[0]
             productive = gain > self.problem.noise(self.centre, solution.multipliers)
             if not productive and solution.dual_residual < settings.ROUNDING_SLOPE:
                 tolerance = min(10 * tolerance, settings.ROUNDING_SLOPE)
             size = self.core.size
-            if self.problem.is_descent(self.centre, trial, solution.multipliers):
+            if self.problem.is_descent(self.centre, trial, self.charges):
                 self._serious_step(solution, trial, productive)
             else:
                 self._null_step(trial)
@@ -101,12 +110,13 @@ class Search:
     def learn_ties(self, optimum: Iterate) -> bool:
         """Take in every kink on which an optimum lies; return whether one was new."""
         first, before = self.problem.first, self.core.size
+        self.kinks = self.kinks.for_ties()
         radius = settings.AT_A_CURVED_KINK if self._curved else settings.AT_A_KINK
         small = np.prod(self.problem.model.scenarios.shape) <= settings.MOST_REVISITED
         surveyed = first.length(optimum.point - self.surveyed) + radius < self.surveyed_radius
         self._take_edges(optimum, settings.AT_A_KINK, np.inf)
         if small or not (surveyed and self.complete):
-            self._take_kinks(optimum.point, radius, np.inf)
+            self._take(self.kinks.at(optimum, radius, self._weights, self.core.kinks))
         for k, evaluation in enumerate(optimum.evaluations):
             has_room = len(self._cuts(k)) < settings.MOST_TIED_CUTS
             if small and has_room and self._is_kinked_by_cuts(k):
@@ -116,7 +126,7 @@ class Search:
 
     def learn_way(self, trial: Iterate) -> bool:
         """Take in the kinks between the centre and a trial; return whether one was new."""
-        before, start = self.core.size, self.centre.point
+        before = self.core.size
         self.growth *= 2
         pairs = zip(self.centre.evaluations, trial.evaluations, strict=True)
         for k, (here, there) in enumerate(pairs):
@@ -126,9 +136,13 @@ class Search:
                 self.core.singles[k] = np.union1d(known, crossed)
             elif there.excess < settings.FARTHEST_CUT * here.scale:
                 self._take_cut(k, there.cut)
-        search = self._counted, self.core.kinks, self.growth * self.kinks.budget
-        kinks = self.kinks.between(start, trial.point, start, *search)
-        self.core = replace(self.core, kinks=np.union1d(self.core.kinks, kinks))
+        self._take_crossed(trial)
+        return self.core.size > before
+
+    def hold_kinks(self, kinks: Indices) -> bool:
+        """Take in these kinks; return whether one was new."""
+        before = self.core.size
+        self._take(kinks)
         return self.core.size > before
 
     def hold_scenarios(self, rows: Indices) -> bool:
@@ -158,7 +172,7 @@ class Search:
     def _rescale(self, scales: Array) -> None:
         first, point = self.problem.first, self.centre.point
         self.problem = Problem.of(self.problem.model, replace(first, scales=scales), point)
-        self.kinks = kinks_of(self.problem)
+        self.kinks = self.kinks.on(self.problem)
         self.centre = self.problem.evaluate(point, self.centre.admissible)
         shrink = np.sqrt(first.scales / self.problem.first.scales)
         self.metric = self.metric * np.outer(shrink, shrink)
@@ -168,17 +182,23 @@ class Search:
         first, multipliers = self.problem.first, solution.multipliers
         self.problem.refuse_runaway(self.origin, trial.point, multipliers)
         self.step = first.length(trial.point - self.centre.point)
-        gain, promise = self.problem.gain(self.centre, trial, multipliers)
-        if gain > settings.GOOD_STEP * promise or not productive:
-            self.damping = max(self.damping / 10, settings.LEAST_DAMPING)
+        gain, promise = self.problem.gain(self.centre, trial, self.charges)
+        self.charges = (self.charges + multipliers) / 2
+        nearly_met = np.all(trial.excesses < settings.NEARLY_MET * self.centre.scales)
+        if (gain > settings.GOOD_STEP * promise and nearly_met) or not productive:
+            self.damping = max(self.damping / settings.RELIEF, settings.LEAST_DAMPING)
         # Only a real gain may shrink the core, or the same steps could come round again.
         self.core = replace(self.core, cuts=self._used_cuts(solution, productive))
         if not productive:
             self.learn_way(trial)
+        elif not self.kinks.complete:
+            self._take_crossed(trial)
         self.move_to(trial)
-        if first.length(trial.point - self.surveyed) > self.surveyed_radius / 2:
+        outside = first.length(trial.point - self.surveyed) > self.surveyed_radius / 2
+        if outside or (productive and not self.kinks.complete):
             self.growth = max(self.growth / 2, 1)
-            kept = replace(self._empty(), cuts=self.core.cuts) if productive else self.core
+            kept = replace(self._empty(), kinks=self.ahead, cuts=self.core.cuts)
+            kept = kept if productive else self.core
             self._survey(self._radius(self.step), kept)
         elif productive:
             self._take_edges(trial, self.radius, self._most_singles)
@@ -199,10 +219,12 @@ class Search:
         self.surveyed, self.surveyed_radius = self.centre.point, radius
         self._take_edges(self.centre, radius, self.growth * self._most_singles)
         most = 2 * self.growth * self.kinks.budget
-        if self.problem.first.size == 1 and self.kinks.compiled:
+        if self.problem.first.size == 1 and self._by_scenario:
             self.complete = False  # a lone budget stops at a kink only by chance
             return
-        self.complete = self._take_kinks(self.centre.point, radius, most) < most
+        kinks = self.kinks.near(self.centre, radius, self._weights, self.core.kinks, most)
+        self._take(kinks)
+        self.complete = self.kinks.complete and len(kinks) < most
 
     def _take_edges(self, point: Iterate, radius: float, most: float) -> None:
         for k, evaluation in enumerate(point.evaluations):
@@ -210,15 +232,15 @@ class Search:
                 near = edges.near_edges(evaluation, radius, most)
                 self.core.singles[k] = np.union1d(self.core.singles[k], near)
 
-    def _take_kinks(self, point: Array, radius: float, most: float) -> int:
-        first = self.problem.first
-        # No direction of a probe is special, so that few kinks run parallel to it.
-        tilt = np.random.default_rng(0).uniform(0.6, 1, first.size) if self.kinks.compiled else 1
-        way = radius * first.scales * tilt
-        low, high = first.clip(point - way), first.clip(point + way)
-        kinks = self.kinks.between(low, high, point, self._counted, self.core.kinks, most)
+    def _take_crossed(self, trial: Iterate) -> None:
+        most = self.growth * self.kinks.budget
+        kinks = self.kinks.crossed(self.centre, trial, self._weights, self.core.kinks, most)
+        self._take(kinks)
+        if kinks.size and isinstance(self.kinks, HingeKinks):
+            self.ahead = kinks
+
+    def _take(self, kinks: Indices) -> None:
         self.core = replace(self.core, kinks=np.union1d(self.core.kinks, kinks))
-        return len(kinks)
 
     def _take_cut(self, k: int, cut: Cut) -> None:
         if is_new(self.centre.evaluations[k], cut, self._cuts(k)):
@@ -245,7 +267,7 @@ class Search:
             )
         ]
         # Cuts never make a core complete, so they leave no radius free of damping.
-        by_cuts = any(map(self._is_kinked_by_cuts, range(len(cells))))
+        by_cuts = any(map(self._is_kinked_by_cuts, range(len(cells)))) or not self.kinks.complete
         step = max(self.step, self.radius)
         proximal = Proximal(self.damping * self.metric, 0.0 if by_cuts else self.radius, step)
         core = self.kinks, self.core.kinks
@@ -274,11 +296,13 @@ class Search:
         running.iteration("master", trial.cost, f"{note}, core {self.core.size}")
 
     @property
-    def _counted(self) -> Mask:
-        """The scenarios that have a mass, or could get one in the master."""
-        counted = np.any([cut.mass for k in range(len(self.masses)) for cut in self._cuts(k)], 0)
-        counted[np.concatenate(self.core.singles)] = True
-        return counted
+    def _weights(self) -> Array:
+        """About the mass that each scenario has, or could get in the master."""
+        weights = np.max([cut.mass for k in range(len(self.masses)) for cut in self._cuts(k)], 0)
+        singles, p = np.concatenate(self.core.singles), self.problem.model.p
+        typical = weights.sum() / p[weights > 0].sum() if weights.any() else 1.0
+        weights[singles] = np.maximum(weights[singles], typical * p[singles])
+        return weights
 
     @property
     def _most_singles(self) -> float:
@@ -288,7 +312,11 @@ class Search:
     def _curved(self) -> bool:
         """Whether kinks have to be told from smooth bends by probing."""
         straight = all(c.aggregation.piecewise_linear for c in self.problem.model.conditions)
-        return self.kinks.compiled and not straight
+        return self._by_scenario and not straight
+
+    @property
+    def _by_scenario(self) -> bool:
+        return isinstance(self.kinks, ScenarioKinks)
 
     @property
     def _by_formula(self) -> bool:

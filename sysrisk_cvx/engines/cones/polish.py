@@ -43,7 +43,7 @@ def solve_accurately(
     """
 
     def run(options: Mapping[str, Any]) -> Point:
-        point = clarabel_solve(data, options)
+        point = _first_solve(data, options) if relaxed else clarabel_solve(data, options)
         if explain and point.status in ("infeasible", "unbounded"):
             explain(point)
         point, error = polish(data, point, relaxed)
@@ -52,6 +52,15 @@ def solve_accurately(
         return point
 
     return trace.first_success(settings.SOLVER_OPTIONS["CLARABEL"], run)
+
+
+def _first_solve(data: ConeData, options: Mapping[str, Any]) -> Point:
+    """Solve a large, well-scaled program with a cost at which its many multipliers are not tiny."""
+    if options or len(data.b) < settings.LARGE_PROGRAM:
+        return clarabel_solve(data, options)
+    factor, own = settings.LARGE_COST, {} if data.cones else settings.AS_SCALED
+    point = clarabel_solve(replace(data, P=factor * data.P, c=factor * data.c), own)
+    return point._replace(z=point.z / factor)
 
 
 def polish(data: ConeData, point: Point, relaxed: bool = False) -> tuple[Point, float]:

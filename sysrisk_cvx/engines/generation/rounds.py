@@ -217,7 +217,7 @@ def _optimise(
     fits = structure.fits_one_program(model)
     long = len(model.p) > settings.SCREENED_ROWS
     many_knots = long and any(condition.needs_refining for condition in model.conditions)
-    short = len(model.p) <= settings.MOST_CURVED_ROWS
+    short = np.prod(model.scenarios.shape) <= settings.LEAST_PIECED_ENTRIES
     quick = is_quick(model) and not (short and _slow_by_cuts(model, first))
     if not obstacle and (quick or insist or many_knots or not fits):
         return benders.optimise(model, first, start)

@@ -9,8 +9,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from sysrisk_cvx._util.checks import Array, Mask
+from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.allocation.scheme import Duals
 from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.generation.reduction import distinct_rows
@@ -53,7 +54,7 @@ class Part:
         self.rows = np.flatnonzero(kept)
         x, kind = whole.take(self.rows), np.arange(len(self.rows))
         if self._can_merge:
-            distinct, kind = distinct_rows(x, asleep[self.rows].astype(np.intp))
+            distinct, kind = distinct_rows(x, self._kinds(asleep)[self.rows])
             x, self.rows = x[distinct], self.rows[distinct]
         self.owner[kept] = kind
         self.owner[~kept] = self.owner[stand_in]
@@ -72,9 +73,9 @@ class Part:
 
     @property
     def _can_merge(self) -> bool:
-        """Whether scenarios with equal losses are alike in all else."""
+        """Whether scenarios of a kind with equal losses are alike in all else."""
         conditions = self.whole.conditions
-        plain = all(c.risk.law_invariant and not c.aggregation.by_scenario for c in conditions)
+        plain = all(condition.risk.law_invariant for condition in conditions)
         return plain and not (self.all_paid or self.whole.layers.has_tables)
 
     @property
@@ -83,7 +84,15 @@ class Part:
         x = self.whole.x
         if not self._can_merge or x.size > settings.MOST_GATHERED:
             return False
-        return len(distinct_rows(x, np.zeros(len(x), np.intp))[0]) < settings.MOST_DISTINCT * len(x)
+        distinct = distinct_rows(x, self._kinds(~self.awake))[0]
+        return len(distinct) < settings.MOST_DISTINCT * len(x)
+
+    def _kinds(self, asleep: Mask) -> Indices:
+        """Return numbers that are equal for rows with the same Λ, both asleep or both awake."""
+        variants = [each for c in self.whole.conditions for each in c.aggregation._variants()]
+        if not variants:
+            return asleep.astype(np.intp)
+        return pd.MultiIndex.from_arrays([asleep, *variants]).factorize()[0]
 
     def sleepers(self, amounts: Array, payouts: list[Array]) -> Payouts:
         """Return the rule for the sleepers' payouts, given those of the reduced model's rows."""

@@ -47,7 +47,7 @@ def recourse_for(aggregation: Aggregation, model: InjectModel, unit: float) -> R
 def is_quick(model: InjectModel) -> bool:
     """Return whether the scenarios come apart, and a pass over them is all NumPy."""
     aggregations = [condition.aggregation for condition in model.conditions]
-    if not all(each.vectorised and not each.by_scenario for each in aggregations):
+    if not all(each.vectorised for each in aggregations):
         return False
     if model.scheme is None:
         formulas = (recourse_for(each, model, 1.0).by_formula for each in aggregations)
