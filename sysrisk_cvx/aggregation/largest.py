@@ -11,7 +11,7 @@ from scipy import sparse
 
 from sysrisk_cvx._util import checks, labels
 from sysrisk_cvx._util.checks import Array, Indices
-from sysrisk_cvx.aggregation.base import Aggregation, Cover, Hinges, row_sums
+from sysrisk_cvx.aggregation.base import Aggregation, Cover, Hinges, SparseForm, row_sums
 from sysrisk_cvx.block import Form, rows_of
 from sysrisk_cvx.errors import InputError
 
@@ -145,6 +145,26 @@ class LargestLosses(Aggregation):
     def _safe_losses(self) -> Array:
         return self.threshold
 
+    def _sparse_form(self, most: Array) -> SparseForm | None:
+        """Leave out those who stay within their thresholds even at the largest losses."""
+        if self.separable:
+            return None
+        entries = most > self.threshold
+        rows, columns = np.nonzero(entries)
+        cells, cell_of = np.unique(
+            rows * most.shape[1] + self._group_of[columns], return_inverse=True
+        )
+        row_of = cells // most.shape[1]
+
+        def form(z: cp.Expression, unit: float, scale: Array) -> Form:
+            excess, edge = z - self.threshold[columns] / unit, cp.Variable(len(most))
+            if self._membership is not None:
+                excess = _summing(cell_of, len(cells)) @ cp.pos(excess)
+            beyond = _summing(row_of, len(most)) @ cp.pos(excess - edge[row_of])
+            return Form(cp.multiply(unit / scale, self.count * edge + beyond), [edge >= 0])
+
+        return SparseForm(entries, form)
+
     def _excess(self, x: Array) -> tuple[Indices, Array]:
         """Return the rows in which somebody exceeds its threshold, and (x - b)⁺ in those."""
         rows = np.flatnonzero(~(x <= self.threshold).all(axis=1))  # a NaN is passed on
@@ -157,6 +177,11 @@ class LargestLosses(Aggregation):
     def _shares(self, exposures: Array, edge: Array, losing: Any) -> Array:
         """Return the part of a place that each group takes; `edge` is the last place's exposure."""
         shares = (exposures >= edge * (1 - _TIE)).astype(float)
+        if self._membership is None:
+            whole = (exposures > edge * (1 + _TIE)).astype(float)
+            places, sharing = self.count - row_sums(whole), row_sums(shares - whole)
+            shares *= np.minimum(places / np.maximum(sharing, 1), 1)[:, None]
+            return np.maximum(shares, whole, out=shares)
         rows = np.flatnonzero((row_sums(shares) > self.count) & (edge[:, 0] > 0))
         if not rows.size:
             return shares
@@ -169,6 +194,12 @@ class LargestLosses(Aggregation):
         places_left = self.count - ahead.sum(axis=1, keepdims=True)
         shares[rows] = ahead + tied * places_left / tied.sum(axis=1, keepdims=True)
         return shares
+
+
+def _summing(owners: Indices, count: int) -> sparse.csr_array:
+    """Return the matrix that adds up the entries of each owner."""
+    entries = np.arange(len(owners))
+    return sparse.csr_array((np.ones(len(owners)), (owners, entries)), (count, len(owners)))
 
 
 def _largest(exposures: Array, count: int) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sysrisk_cvx._util.checks import Array
+from sysrisk_cvx._util.checks import Array, Indices
 
 _NARROW = 64  # members, up to which a product with a triangle is the fastest running sum
 
@@ -52,18 +52,20 @@ def uncapped_level(needs: Array, budget: float | Array) -> Array:
     """
     needs = np.array(needs, order="C")
     needs.sort(axis=1)
-    covered = _running_sums(needs)
+    covered = running_sums(by_scenario(needs[:, ::-1]))
     covered -= budget
     covered /= np.arange(1, needs.shape[1] + 1)[:, None]
     return covered.max(axis=0)
 
 
-def _running_sums(rising: Array) -> Array:
-    """Return the sums of the 1, 2, ... last entries of each row, with a column for each row."""
-    count = rising.shape[1]
-    if count <= _NARROW:
-        return np.ascontiguousarray(np.tri(count)[:, ::-1]) @ rising.T
-    return np.cumsum(rising[:, ::-1], axis=1).T
+def by_scenario(table: Array) -> Array:
+    """Return the transpose, laid out as `running_sums` reads it fastest."""
+    return np.ascontiguousarray(table.T) if table.shape[1] <= _NARROW else table.T
+
+
+def running_sums(table: Array) -> Array:
+    """Return the sums of the first 1, 2, ... rows."""
+    return np.tri(len(table)) @ table if len(table) <= _NARROW else np.cumsum(table, axis=0)
 
 
 def fill_by_slope(
@@ -80,11 +82,27 @@ def fill_by_slope(
     least = edges[(slopes < prices[:, None, None]).sum(axis=1), members]
     most = edges[(slopes <= prices[:, None, None]).sum(axis=1), members]
 
-    ones = np.ones(len(members))
+    ones, losses = np.ones(len(members)), np.asfortranarray(losses)
+    capped = np.isfinite(upper).any()
+
+    def demand(kept: Array, price: Indices) -> Array:
+        wanted = losses - kept.T.take(price, axis=1).T
+        np.maximum(wanted, lower, out=wanted)
+        return np.minimum(wanted, upper, out=wanted) if capped else wanted
+
     low, high = np.zeros(len(losses), dtype=np.intp), np.full(len(losses), len(prices) - 1)
     for _ in range(len(prices).bit_length()):  # the highest price at which demand exceeds supply
         middle = (low + high + 1) // 2
-        short = np.clip(losses - least[middle], lower, upper) @ ones > budget
+        short = demand(least, middle) @ ones > budget
         low, high = np.where(short, middle, low), np.where(short, high, np.maximum(middle - 1, low))
-    limits = (np.clip(losses - side[low], lower, upper) for side in (most, least))
-    return water_fill(losses, budget, *limits)[0], prices[low]
+    floors, caps = demand(most, low), demand(least, low)
+
+    # Mostly one member is indifferent at that price, and takes what the others leave.
+    is_open = floors < caps
+    split = np.where(is_open, 0, floors)
+    split += is_open * (budget - split @ ones)[:, None]
+    split = np.minimum(np.maximum(split, floors, out=split), caps, out=split)
+    if (rows := np.flatnonzero(is_open @ ones > 1)).size:
+        own = np.broadcast_to(budget, len(losses))[rows]
+        split[rows] = water_fill(losses[rows], own, floors[rows], caps[rows])[0]
+    return split, prices[low]

@@ -179,8 +179,19 @@ class Accounts:
             tables[f"payouts_{k}"] = partial(self._paid, k)
         return tables  # type: ignore[return-value]
 
+    @cached_property
+    def _payouts(self) -> Callable[[Array, slice], list[Array]]:
+        """Each pool's payouts. Once a table is asked for, they are kept for the other layers'."""
+        model, payouts = self.model, self.answer.payouts
+        entries = len(model.p) * sum(len(pool.members) for pool in self._scheme.pools)
+        fits = model.scenarios.in_memory and entries <= settings.MOST_KEPT_PAYOUTS
+        if not fits or len(self._scheme.layers) == 1:
+            return payouts
+        blocks = dict(model.scan(lambda x, rows: (rows.start, payouts(x, rows))))
+        return lambda x, rows: blocks[rows.start]
+
     def _paid(self, layer: int | None) -> Array:
-        scheme, d, payouts = self._scheme, self.answer.amounts, self.answer.payouts
+        scheme, d, payouts = self._scheme, self.answer.amounts, self._payouts
         return self.model.collect(
             lambda x, rows: scheme.on(rows).paid(len(x), d, payouts(x, rows), layer), scheme.width
         )

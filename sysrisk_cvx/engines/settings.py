@@ -106,6 +106,7 @@ LEAST_SHARES = (0.0, 1e-3, 1.0, 1.0)  # of the largest scale, in each attempt at
 NARROW_TABLE = 16  # columns, up to which a loop along each row is too short for NumPy
 FILLING_STRETCH = 4  # of a block: layers take many short steps, for which threads would queue
 MOST_GATHERED = 4_000_000  # entries that a pass copies together instead of skipping the others
+MOST_KEPT_PAYOUTS = 8_000_000  # entries that a result keeps, so that its tables share one filling
 SAMPLE_ROWS = (1_000, 20_000)  # the least and the most that give the sizes and the start
 SAMPLE_ENTRIES = 600_000  # of that sample; a pass over it takes milliseconds
 BLOCK_PROGRAM = 2_000  # entries in a program for splits; a larger one needs more iterations

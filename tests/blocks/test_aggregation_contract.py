@@ -164,3 +164,14 @@ def test_a_cover_rule_is_a_multiple_of_the_largest_excesses(block):
     largest = np.sort(np.maximum(x - threshold, 0), axis=1)[:, -places:].sum(axis=1)
     assert_allclose(of_excess.value(x - threshold), 3 * bound.value(x))
     assert_allclose(largest, bound.value(x))
+
+
+@pytest.mark.parametrize("groups", [None, [[0, 3]]])
+def test_the_sparse_form_of_the_largest_losses(groups):
+    x, scale = np.random.default_rng(0).normal(size=(20, 5)), np.linspace(1, 2, 20)
+    block = agg.LargestLosses(2, [0, 1, -0.2, 0.5, 0.3], groups)
+    small = block.bind(pd.RangeIndex(5))._sparse_form(x + 0.1)
+    form = small.form(cp.Constant(x[small.entries] / 3), 3.0, scale)
+    cp.Problem(cp.Minimize(cp.sum(form.value)), form.constraints).solve(cp.HIGHS)
+    assert_allclose(scale * form.value.value, block(x), atol=1e-7)
+    assert small.entries.mean() < 0.6

@@ -11,9 +11,6 @@ reach after it has paid all its caps. With this pool at the level t, an institut
 
 and so is each of the other pools. The budget fixes t, but a pool that may keep money goes no
 lower than the `stop`. Where no cap binds and the pools are nested, `low` plays no part.
-
-A `Gap` gives priority to a need above some kink: its level is lifted by the width of the gap, and
-while the level crosses the gap the institution stays at the kink and takes nothing.
 """
 
 from collections.abc import Sequence
@@ -22,33 +19,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sysrisk_cvx._util.checks import Array, Indices
+from sysrisk_cvx.allocation.scheme.levels import SPENT_EXACTLY, Gap, level, rows_in
 from sysrisk_cvx.allocation.scheme.nests import Nest, nests_of
-from sysrisk_cvx.allocation.scheme.parts import Pool, Room
-from sysrisk_cvx.allocation.split import uncapped_level
+from sysrisk_cvx.allocation.scheme.parts import Pool, Room, run
 
 _BEYOND_REACH = 2.0  # times all losses and budgets of a scenario: no payout is as large
-_SPENT_EXACTLY = 4e-15  # of the highest level: the rounding in what is spent down from it
-_AT_THE_KINK = 2e-15  # of a gap: the rounding in what a cap equal to the need leaves of it
-
-
-class Gap(NamedTuple):
-    """A kink for each institution, perhaps by scenario, and by scenario the width above it."""
-
-    kinks: Array
-    widths: Array
-
-    def part(self, rows: slice | Indices, columns: Indices) -> "Gap":
-        """Return it for some rows and columns."""
-        kinks = self.kinks[rows] if self.kinks.ndim > 1 else self.kinks
-        return Gap(kinks[..., columns], self.widths[rows][:, columns])
-
-    def level_of(self, needs: Array) -> Array:
-        """Return the levels of some needs."""
-        return needs + self.widths * (needs > self.kinks + _AT_THE_KINK * self.widths)
-
-    def need_at(self, levels: Array) -> Array:
-        """Return the needs at some levels."""
-        return np.maximum(levels - self.widths, np.minimum(levels, self.kinks))
 
 
 class Levels(NamedTuple):
@@ -71,10 +46,13 @@ def fill(
     rate: Array | None = None,
     gap: Gap | None = None,
 ) -> Levels:
-    """Return the levels that the pools leave of the needs. Each scenario has its own `stop`."""
+    """Return the levels that the pools leave of the needs, whose table is used up.
+
+    Each scenario has its own `stop`.
+    """
     budgets = amounts[[pool.budget for pool in pools]]
     rooms = bounded(rooms, need if gap is None else np.abs(need) + np.abs(gap.kinks), budgets)
-    levels = np.array(need, order="F")  # columns move as a whole
+    levels = np.asfortranarray(need)  # columns move as a whole
     for pool, room in zip(pools, rooms, strict=True):
         if room.lower.any():
             levels[:, pool.members] -= room.lower
@@ -101,55 +79,15 @@ def bounded(rooms: Sequence[Room], need: Array, budgets: Array) -> list[Room]:
     return [room._replace(lower=np.maximum(room.lower, floor)) for room in rooms]
 
 
-def level(
-    low: Array | None, high: Array, budget: Array, rate: Array, stop: Array, gap: Gap | None = None
-) -> Array:
-    """Return the least t ≥ stop at which Σ_i rate_i (high_i - clip(t, low_i, high_i)) ≤ budget."""
-    if gap is not None:  # the stretches above and below it count as two institutions
-        low, top = np.full(high.shape, -np.inf) if low is None else low, gap.kinks + gap.widths
-        # No stretch is deeper than the whole budget.
-        bottom = np.maximum(
-            low, np.minimum(high, gap.kinks) - 2 * np.abs(budget[:, None]) - gap.widths
-        )
-        low = np.hstack([np.maximum(low, top), np.minimum(bottom, gap.kinks)])
-        high, rate = (
-            np.hstack([np.maximum(high, top), np.minimum(high, gap.kinks)]),
-            np.tile(rate, 2),
-        )
-    if low is not None:  # caps that add up to the budget, such as five of a fifth, are all met
-        budget = budget + _SPENT_EXACTLY * (np.abs(high) * rate).max(axis=1)
-    above = high - (stop[:, None] if low is None else np.maximum(stop[:, None], low))
-    found, rows = stop.copy(), np.flatnonzero(np.maximum(above, 0, out=above) @ rate > budget)
-    if rows.size:
-        own = None if low is None else rows_in(low, rows)
-        scarce = _scarce_level(own, rows_in(high, rows), budget[rows], rate)
-        found[rows] = np.maximum(scarce, stop[rows])
-    return found
-
-
 def _after(levels: Array, paid: Array, gap: Gap | None) -> Array:
     """Return the levels after a payment."""
     return levels - paid if gap is None else gap.level_of(gap.need_at(levels) - paid)
 
 
-def rows_in(table: Array, rows: Indices) -> Array:
-    """Return a copy of some rows, laid out by column."""
-    return table.T.take(rows, axis=1).T
-
-
-def _scarce_level(low: Array | None, high: Array, budget: Array, rate: Array) -> Array:
-    """Walk down the corners of the spending, until the next would exceed the budget."""
-    if low is None and not np.ptp(rate):
-        return uncapped_level(high, budget / rate[0])
-    corners = high if low is None else np.hstack([high, low])
-    order = np.argsort(-corners, axis=1)
-    corners = np.take_along_axis(corners, order, axis=1)
-    slopes = np.cumsum(np.append(rate, -rate)[order], axis=1)
-    spent = np.zeros(corners.shape)
-    np.cumsum(slopes[:, :-1] * (corners[:, :-1] - corners[:, 1:]), axis=1, out=spent[:, 1:])
-    last = np.arange(len(high)), np.maximum((spent <= budget[:, None]).sum(axis=1) - 1, 0)
-    slope = np.maximum(slopes[last], rate.min())  # a flat stretch ends there only by rounding
-    return corners[last] - np.maximum(budget - spent[last], 0) / slope
+def _depths(lower: Array, upper: Array, rate: Array) -> Array:
+    """Return by how much each member's level can fall."""
+    depths = np.maximum(upper - lower if lower.any() else upper, 0)
+    return depths / rate if np.any(rate != 1) else depths
 
 
 class _Filling:
@@ -169,13 +107,13 @@ class _Filling:
             for budget, room in zip(budgets, rooms, strict=True)
         ]
         self.depths = [
-            np.maximum(upper - lower, 0) / rate[pool.members]
+            _depths(lower, upper, rate[pool.members])
             for pool, (lower, upper) in zip(pools, rooms, strict=True)
         ]
 
     def pour(self, nest: Nest, levels: Array, found: Array, rows: slice | Indices) -> None:
         """Lower the `levels` of some rows by a nest's pools, and write these pools' in `found`."""
-        k, members = nest.outer, self.pools[nest.outer].members
+        k, members = nest.outer, run(self.pools[nest.outer].members)
         before = levels.copy(order="F") if nest.inner else levels
         for inner in nest.inner:
             self.pour(inner, levels, found, rows)
@@ -187,7 +125,7 @@ class _Filling:
         capped = np.any(levels[:, nest.outsiders] > t[:, None], axis=1)
         if np.isfinite(depths).any():
             # A cap that is only just met may leave a scarce pool a lower level.
-            near = _SPENT_EXACTLY * np.abs(high).max(axis=1) * (t > self.stops[k][rows])
+            near = SPENT_EXACTLY * np.abs(high).max(axis=1) * (t > self.stops[k][rows])
             capped |= np.any(_after(high, depths, gap) > (t - near)[:, None], axis=1)
         if (places := np.flatnonzero(capped)).size:
             own = rows_in(before, places), rows_in(levels, places), rows_in(found, places)
@@ -205,7 +143,7 @@ class _Filling:
 
         `low` comes with the levels before any pool of the nest, `high` and `found` after the inner.
         """
-        k, columns, members = nest.outer, nest.columns, self.pools[nest.outer].members
+        k, columns, members = nest.outer, run(nest.columns), run(self.pools[nest.outer].members)
         spare, depths = self.spare[k][rows], self.depths[k]
         # No member can take more than the whole budget, so this cap is never met.
         reach = 2 * np.abs(spare[:, None]) / self.rate[members] + np.abs(high[:, members])

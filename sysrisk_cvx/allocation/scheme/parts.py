@@ -17,6 +17,12 @@ from sysrisk_cvx.allocation.layout import Layout
 CAP, FLOOR = 1.0, -1.0
 
 
+def run(columns: Indices) -> slice | Indices:
+    """Return columns as a slice if they follow each other, so that indexing copies nothing."""
+    following = len(columns) and np.all(np.diff(columns) == 1)
+    return slice(columns[0], columns[-1] + 1) if following else columns
+
+
 class Layer(NamedTuple):
     """A layer's name, the `prefix` of its limits' names, and the places of its budgets in d.
 
@@ -107,17 +113,19 @@ class Pool:
 
     def room(self, x: Array, budget: float | None = None) -> Room:
         """Return the tightest limits for these losses of all; without a budget, not the shares."""
-        own = x[:, self.members] if any(b.basis != "money" for b in self.bounds) else x
-        lower = np.full((1, len(self.members)), 0.0 if self.keeps else -np.inf)
-        upper = np.full((1, len(self.members)), np.inf)
-        for bound in self.bounds:
-            if bound.side == CAP:
-                upper = np.minimum(upper, bound.at(own))
-            else:
-                lower = np.maximum(lower, bound.at(own))
-        if budget is not None and self.has_shares:
-            upper = np.minimum(upper, self.share_caps(budget))
-        return Room(lower, upper)
+        shares = np.inf if budget is None or not self.has_shares else self.share_caps(budget)
+        return Room(self.floors(x), self._tightest(x, CAP, shares))
+
+    def floors(self, x: Array) -> Array:
+        """Return the `lower` side of the room."""
+        return self._tightest(x, FLOOR, 0.0 if self.keeps else -np.inf)
+
+    def _tightest(self, x: Array, side: float, loosest: Array | float) -> Array:
+        limit = np.full((1, len(self.members)), loosest)
+        for bound in (each for each in self.bounds if each.side == side):
+            own = bound.at(x if bound.basis == "money" else x[:, run(self.members)])
+            limit = (np.minimum if side == CAP else np.maximum)(limit, own, order="F")
+        return limit
 
     def share_caps(self, budget: float) -> Array:
         """Return the caps that the shares set."""
@@ -153,7 +161,8 @@ class Holding:
 
     def paid(self, amounts: Array) -> Array:
         """Return the members' payouts: one row for all scenarios, or one for each."""
-        return amounts[self.places] if self.payoffs is None else self.payoffs @ amounts[self.places]
+        held = amounts[self.places]
+        return held if self.payoffs is None else (held.T @ self.payoffs.T).T  # by column
 
     def payoff_matrix(self, count: int) -> sparse.csr_array:
         """Return the payoffs of `count` scenarios."""

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.allocation.layout import Layout
-from sysrisk_cvx.allocation.scheme.parts import Holding, Layer, Pool, Room, Rule
+from sysrisk_cvx.allocation.scheme.parts import Holding, Layer, Pool, Room, Rule, run
 
 
 class Duals(NamedTuple):
@@ -39,7 +39,7 @@ class Duals(NamedTuple):
     def worth(self, part: Holding | Pool) -> Array:
         """Return what a unit that this part pays is worth, for each of its members."""
         xi = self.xi - self.tolls[part.layer] if part.layer in self.tolls else self.xi
-        return xi[:, part.members]
+        return xi[:, run(part.members)]
 
     @property
     def tables(self) -> list[Array]:
@@ -140,11 +140,10 @@ class Scheme:
     def fixed(self, amounts: Array) -> Array:
         """Return what all holdings pay: one row for all scenarios, or one for each."""
         parts = [holding.paid(amounts) for holding in self.holdings]
-        total = np.zeros(
-            (*np.broadcast_shapes((1,), *(part.shape[:1] for part in parts)), self.width)
-        )
+        (count,) = np.broadcast_shapes((1,), *(part.shape[:1] for part in parts))
+        total = np.zeros((count, self.width), order="F")
         for holding, part in zip(self.holdings, parts, strict=True):
-            total[:, holding.members] += part
+            total[:, run(holding.members)] += part
         return total
 
     def rooms(self, x: Array, amounts: Array) -> list[Room]:
@@ -158,10 +157,10 @@ class Scheme:
         total = np.zeros((count, self.width), order="F")
         for holding in self.holdings:
             if layer in (None, holding.layer):
-                total[:, holding.members] += holding.paid(amounts)
+                total[:, run(holding.members)] += holding.paid(amounts)
         for pool, payout in zip(self.pools, payouts, strict=True):
             if layer in (None, pool.layer):
-                total[:, pool.members] += payout
+                total[:, run(pool.members)] += payout
         return total
 
     def no_duals(self, count: int) -> Duals:
@@ -177,7 +176,8 @@ class Scheme:
             own = duals.worth(holding)
             payoffs: Any = np.ones((1, 1)) if holding.payoffs is None else holding.payoffs
             payoffs = payoffs.toarray() if sparse.issparse(payoffs) else payoffs
-            worth[:, holding.places] = payoffs[:, :, None] * own[:, None, :]
+            for places, payoff in zip(holding.places, payoffs.T, strict=True):
+                worth[:, run(places)] = own if holding.payoffs is None else payoff[:, None] * own
         for k, pool in enumerate(self.pools):
             worth[:, pool.budget] = duals.nu[:, k]
             if k in duals.shares:

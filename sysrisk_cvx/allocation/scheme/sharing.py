@@ -11,7 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from sysrisk_cvx._util.checks import Array, Indices
-from sysrisk_cvx.allocation.scheme.filling import bounded, level
+from sysrisk_cvx.allocation.scheme.filling import bounded
+from sysrisk_cvx.allocation.scheme.levels import level
 from sysrisk_cvx.allocation.scheme.nests import nests_of
 from sysrisk_cvx.allocation.scheme.parts import Pool, Room
 

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from sysrisk_cvx._util.checks import Array, Indices, Mask
-from sysrisk_cvx.engines import ties
+from sysrisk_cvx.engines import settings, ties
 from sysrisk_cvx.engines.generation.constraints import ScenarioConstraints
 from sysrisk_cvx.engines.generation.screening import NearestSplit
 from sysrisk_cvx.engines.model import Answer, FirstStage, Hidden, InjectModel, Rows, merged_risk
@@ -53,6 +53,8 @@ class Reduction:
             return answer
         awake, owner, split, p = self.awake, self.owner, self._split, self._whole.p
         reduced, count = answer.rows, len(self.model.p) - self._means
+        if self.model.x.size <= settings.MOST_GATHERED:  # or each table would split them again
+            reduced = Rows(*map(np.vstack, zip(*self.model.scan(reduced), strict=True))).part
         shared = reduced(
             self.model.x[count:], np.arange(count, count + self._means)
         ).budget_densities

@@ -154,8 +154,12 @@ def _most_left(model: InjectModel, frame: Frame) -> Array | None:
 
 def _idle(model: InjectModel, most: Array | None) -> Mask | None:
     """Return the entries where a fund would add to a gain that Λ ignores."""
-    hinges = model.conditions[0].aggregation.hinges()
-    if most is None or hinges is None or hinges.base.any() or model.layers.constrained:
+    aggregation = model.conditions[0].aggregation
+    if most is None or model.layers.constrained:
+        return None
+    if (cover := aggregation.cover()) is not None:
+        return most < np.minimum(cover.threshold, 0)
+    if (hinges := aggregation.hinges()) is None or hinges.base.any():
         return None
     return most < hinges.kinks.min(axis=0, initial=0)
 

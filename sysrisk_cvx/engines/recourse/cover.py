@@ -136,7 +136,7 @@ class ByCover(ByFilling):
         return self._at(x, amounts, band, below), self._at(x, amounts, band, above), band[:, None]
 
     def _at(self, x: Array, amounts: Array, pull: Array, edge: Array) -> Filled:
-        gap = Gap(self.cover.threshold + edge[:, None], np.broadcast_to(pull[:, None], x.shape))
+        gap = Gap(np.add(self.cover.threshold, edge[:, None], order="F"), pull[:, None])
         return Filled.by_priority(self.scheme, x, amounts, gap)
 
     def _search(

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.aggregation.base import Balance
-from sysrisk_cvx.allocation.scheme import Duals, Gap, Levels, Scheme, Statement, fill, nests_of
+from sysrisk_cvx.allocation.scheme import Duals, Gap, Levels, Scheme, fill, nests_of
+from sysrisk_cvx.allocation.scheme.parts import run
 from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.model import lengths
 from sysrisk_cvx.engines.recourse.base import Recourse
@@ -50,13 +50,16 @@ class Filled:
     ) -> Self:
         """Fill evenly, or along a line. With a stop of 0, the split is the nearest to x."""
         x = np.asfortranarray(x)  # columns move as a whole
-        need, stop = x - scheme.fixed(amounts), np.full(len(x), stop, dtype=float)
+        fixed, stop = scheme.fixed(amounts), np.full(len(x), stop, dtype=float)
         rooms = scheme.rooms(x, amounts)
         if line is None:
-            levels = fill(scheme.pools, rooms, amounts, need, stop)
+            levels = fill(scheme.pools, rooms, amounts, x - fixed, stop)
             return cls(scheme, x, amounts, stop, np.ones(scheme.width), levels, levels.institutions)
-        levels = fill(scheme.pools, rooms, amounts, need - line.offset, stop, line.rate)
-        residuals = line.offset + line.rate * levels.institutions
+        rate = line.rate if np.any(line.rate != 1) else None
+        levels = fill(scheme.pools, rooms, amounts, x - (fixed + line.offset), stop, rate)
+        residuals = line.offset + (
+            levels.institutions if rate is None else rate * levels.institutions
+        )
         return cls(scheme, x, amounts, stop, line.rate, levels, residuals)
 
     @classmethod
@@ -70,13 +73,14 @@ class Filled:
     def held_by_share(self, k: int) -> Mask:
         """Return which members of a pool are at a share limit that is tighter than their caps."""
         pool, levels = self.scheme.pools[k], self.levels
-        capped = levels.institutions[:, pool.members] > levels.pools[:, [k]]
-        return capped & (pool.share_caps(self.amounts[pool.budget]) < pool.room(self.x).upper)
+        capped = levels.institutions[:, run(pool.members)] > levels.pools[:, [k]]
+        caps = pool.share_caps(self.amounts[pool.budget])
+        return capped & (caps < pool.room(self.x).upper)
 
     def duals(self, xi: Array, nu: Array) -> Duals:
         """Complete the slopes of the institutions and the pools by those of the share limits."""
         shares = {
-            k: np.where(self.held_by_share(k), xi[:, pool.members] - nu[:, [k]], 0)
+            k: np.where(self.held_by_share(k), xi[:, run(pool.members)] - nu[:, [k]], 0)
             for k, pool in enumerate(self.scheme.pools)
             if pool.has_shares
         }
@@ -104,34 +108,61 @@ class Filled:
         Institutions and pools at one level form a block, whose level falls by what flows into it
         over the sum of its rates. A block with money to spare does not move.
         """
-        scheme, levels, (count, width) = self.scheme, self.levels, self.x.shape
-        nodes = np.arange(count * (width + len(scheme.pools)))
-        takers = nodes[: count * width].reshape(count, width)
-        givers = nodes[count * width :].reshape(count, -1)
-        inflow = Statement(replace(scheme, pools=()), self.x).totals
-        inflow.resize((len(nodes), scheme.size))
-        links = sparse.csr_array((len(nodes), len(nodes)))
-        for k, pool in enumerate(scheme.pools):
-            row, member = np.nonzero(levels.institutions[:, pool.members] == levels.pools[:, [k]])
-            ends = takers[row, pool.members[member]], givers[row, k]
-            links += sparse.csr_array((np.ones(len(row)), ends), links.shape)
-            tied = self.held_by_share(k) * pool.finite_shares
-            flows = np.append(tied, 1 - tied.sum(axis=1))
-            places = (
-                np.append(takers[:, pool.members], givers[:, k]),
-                np.full(len(flows), pool.budget),
-            )
-            inflow += sparse.csr_array((flows, places), inflow.shape)
-        blocks, block = csgraph.connected_components(links, directed=False)
-        inflow = sparse.csr_array((np.ones(len(nodes)), (block, nodes))) @ inflow
+        scheme, (of_members, of_pools) = self.scheme, self._blocks()
         rate = np.broadcast_to(self.rate, self.x.shape)
         if self.gap is not None:
             rate = rate * ((self.residuals != self.gap.kinks) | moving_kinks)
-        rates = np.bincount(block[takers].ravel(), rate.ravel(), blocks)
-        weights = np.bincount(block[takers].ravel(), (curvatures * rate**2).ravel(), blocks)
-        weights[block[givers[~self.scarce]]] = 0
-        weights = np.divide(weights, rates**2, out=np.zeros(blocks), where=rates > 0)
-        return (inflow.T @ (inflow * weights[:, None])).toarray()
+        alone = (of_members == len(scheme.pools)) & (rate > 0)
+        hessian, bends = self._of_lone_members(curvatures * alone), curvatures * rate**2
+        for block in np.unique(of_pools):
+            members, pools = of_members == block, of_pools == block
+            rates = np.einsum("si,si->s", members, rate)
+            moves = (rates > 0) & (self.scarce | ~pools).all(axis=1)
+            weights = np.einsum("si,si->s", members, bends)[moves] / rates[moves] ** 2
+            inflow = scheme.marginals(self.duals(1.0 * members, 1.0 * pools))[moves]
+            hessian += inflow.T @ (weights[:, None] * inflow)
+        return hessian
+
+    def _blocks(self) -> tuple[Any, Any]:
+        """Return the block of each institution and pool: its first pool, or the count of pools."""
+        pools, (own, theirs) = self.scheme.pools, self.levels[:2]
+        apart = [own[:, pool.members] != theirs[:, [k]] for k, pool in enumerate(pools)]
+        none = np.int32(len(pools))
+        of_members = np.full(own.shape, none, order="F")
+        of_pools = np.tile(np.arange(none, dtype=np.int32), (len(own), 1))
+        while True:
+            for k, pool in enumerate(pools):
+                offered = np.maximum(apart[k] * none, of_pools[:, [k]])
+                of_members[:, pool.members] = np.minimum(of_members[:, pool.members], offered)
+            before = of_pools.copy()
+            for k, pool in enumerate(pools):
+                offered = np.maximum(apart[k] * none, of_members[:, pool.members]).min(axis=1)
+                of_pools[:, k] = np.minimum(of_pools[:, k], offered)
+            if np.array_equal(before, of_pools):
+                return of_members, of_pools
+
+    def _of_lone_members(self, curvatures: Array) -> Array:
+        """Return the Hessian of those at no pool's level, who move with holdings and shares."""
+        scheme, (count, width) = self.scheme, self.x.shape
+        if not (scheme.holdings or any(pool.has_shares for pool in scheme.pools)):
+            return np.zeros((scheme.size, scheme.size))
+        rows, members = np.nonzero(curvatures)
+        entries = np.arange(len(rows))
+        inflow = sparse.csr_array((len(rows), scheme.size))
+        for holding in scheme.holdings:
+            column = np.full(width, -1)
+            column[holding.members] = np.arange(len(holding.members))
+            held = entries[column[members] >= 0]
+            paid = holding.payoff_matrix(count)[rows[held]].tocoo()
+            places = held[paid.row], holding.places[paid.col, column[members[held]][paid.row]]
+            inflow += sparse.csr_array((paid.data, places), inflow.shape)
+        for k, pool in enumerate(scheme.pools):
+            if pool.has_shares:
+                shares = np.zeros(self.x.shape)
+                shares[:, pool.members] = self.held_by_share(k) * pool.finite_shares
+                places = entries, np.full(len(rows), pool.budget)
+                inflow += sparse.csr_array((shares[rows, members], places), inflow.shape)
+        return (inflow.T @ (inflow * curvatures[rows, members][:, None])).toarray()
 
 
 def band_of(levels: Array, band: Array) -> Indices:
@@ -209,11 +240,12 @@ class ByFilling(Recourse):
     def respond(self, x: Array, amounts: Array) -> Any:
         scheme, filled = self.scheme, self._with_drops(x, amounts)
         system, xi = self._evaluate(filled)
+        xi = np.asfortranarray(xi)  # like the levels
         levels, nu = filled.levels, np.zeros((len(x), len(scheme.pools)))
         for k, (pool, room) in enumerate(zip(scheme.pools, levels.rooms, strict=True)):
-            open_to = levels.institutions[:, pool.members] <= levels.pools[:, [k]]
+            open_to = levels.institutions[:, run(pool.members)] <= levels.pools[:, [k]]
             open_to &= room.lower < room.upper
-            nu[:, k] = np.asfortranarray(np.where(open_to, xi[:, pool.members], 0)).max(axis=1)
+            nu[:, k] = np.where(open_to, xi[:, run(pool.members)], 0).max(axis=1)
         duals = filled.duals(xi, nu)
         marginals = scheme.marginals(duals)
         marginals[:, scheme.reliefs] = 1

@@ -58,9 +58,8 @@ class ByPriority(ByFilling):
         )
 
     def split(self, x: Array, amounts: Array) -> Filled:
-        return Filled.by_priority(
-            self.scheme, x, amounts, Gap(self.kinks, self._band(x, amounts) * self.rank)
-        )
+        widths = np.multiply(self._band(x, amounts), self.rank, order="F")
+        return Filled.by_priority(self.scheme, x, amounts, Gap(self.kinks, widths))
 
     def distance_slopes(self, x: Array, amounts: Array) -> Duals:
         return self.split(x, amounts).slopes_within(self._band(x, amounts))
@@ -89,6 +88,8 @@ class ByPriority(ByFilling):
     def _band(self, x: Array, amounts: Array) -> Array:
         """Return the width of each scenario's bands: each need lies in the middle half of one."""
         scheme = self.scheme
-        least = scheme.paid(len(x), amounts, [pool.room(x).lower for pool in scheme.pools])
+        floors = [pool.floors(x) for pool in scheme.pools]
+        count = len(x) if scheme.has_tables else max(map(len, floors), default=1)
+        least = scheme.paid(count, amounts, floors)
         largest = np.maximum((x - least).max(axis=1, keepdims=True), np.abs(self.kinks).max())
         return 4 * largest + self.unit
