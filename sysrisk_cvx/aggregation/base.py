@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import cvxpy as cp
 import numpy as np
@@ -14,6 +14,9 @@ from sysrisk_cvx._util import checks, labels
 from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.block import Block, Form
 from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
+
+if TYPE_CHECKING:
+    from sysrisk_cvx.aggregation.network.shares import Shares
 
 
 class Balance(NamedTuple):
@@ -47,11 +50,15 @@ class Hinges(NamedTuple):
 
 
 class Debtors(NamedTuple):
-    """weights · y for the least y with y = (x - buffers + sharesᵀ y)⁺; each weight is above 0."""
+    """weights · y for the least y with y = (x - buffers + Πᵀy)⁺, where each weight is above 0.
 
-    shares: Array
+    The buffers and the weights are by matrix Π. `which` is each row's, if there are several.
+    """
+
+    shares: "Shares"
     buffers: Array
     weights: Array
+    which: Indices | None
 
 
 class SparseForm(NamedTuple):
@@ -236,7 +243,7 @@ class Aggregation(Block, ABC):
         return np.where(hinges.jumps > 0, hinges.kinks, np.inf).min(axis=0)
 
     def _debtors(self) -> Debtors | None:
-        """Return Λ as the clearing of one network in which it is always finite, if it is that."""
+        """Return Λ as the clearing of a network in which it is always finite, if it is that."""
         return None
 
     def _variants(self) -> list[Indices]:

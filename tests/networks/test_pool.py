@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 import sysrisk_cvx as sr
 from sysrisk_cvx.aggregation import Contagion, EisenbergNoe
-from sysrisk_cvx.engines.recourse import best_splits, networked, pivoting, recourse_for
+from sysrisk_cvx.engines.recourse import best_splits, is_quick, networked, pivoting, recourse_for
 from tests.networks import references as plain
 
 LOSSES = {"continuous": lambda x: x, "rounded": np.round, "defaults": lambda x: 2.0 * (x > 1)}
@@ -35,7 +35,8 @@ def drawn(seed, losses, count=9, rows=8):
 
 
 def least_loss(recourse, x, budget):
-    shares, buffers, weights = recourse.network
+    shares, (buffers,), (weights,), _ = recourse.network
+    shares = shares.stack.toarray()
     identity, none = np.eye(len(x)), 0 * weights
     bounds = [(0, None)] * len(x) + [(floor, None) for floor in recourse.layout.lower]
     covered, spent = np.hstack([shares.T - identity, -identity]), [np.append(none, none + 1)]
@@ -86,8 +87,13 @@ def test_earlier_budgets_leave_no_trace():
             assert_allclose(found, expected, atol=1e-13)
 
 
-def test_a_program_takes_over_the_scenarios_that_fail(monkeypatch):
+@pytest.mark.parametrize("states", [None, np.arange(8) % 2])
+def test_a_program_takes_over_the_scenarios_that_fail(monkeypatch, states):
     recourse, x, budgets = drawn(1, "continuous")
+    if states is not None:
+        shares = recourse.aggregation.relative_liabilities
+        network = Contagion([shares, shares / 3], states=states)
+        recourse = pooled(network, x, lower=recourse.layout.lower)
     response, z = recourse.respond_least(x, budgets), recourse.residuals(x, budgets)
 
     solve = pivoting.Simplex.solve
@@ -127,4 +133,20 @@ def test_decomposition_agrees_with_one_cone_program(losses, risk):
     cuts, whole = (measure.solve(x, method) for method in ("decomposition", "conic"))
     assert_allclose(cuts.risk, whole.risk, 1e-8)
     assert_allclose(cuts.allocation, whole.allocation, atol=1e-6)
+    assert_allclose(cuts.densities, whole.densities, atol=1e-6)
+
+
+@pytest.mark.parametrize("matrices", [3, 70])
+def test_each_scenario_pivots_on_its_own_matrix(matrices):
+    rng = np.random.default_rng(2)
+    x = np.round(2 * rng.normal(size=(70, 4)) + rng.normal(size=(70, 1)))
+    debts = rng.random((matrices, 4, 4)) * (rng.random((matrices, 4, 4)) < 0.6) * (1 - np.eye(4))
+    states = np.arange(70) % matrices
+    network = EisenbergNoe(debts, 21, 20, "all", states=states)
+    pool = sr.allocation.ScenarioDependent(lower=0)
+    measure = sr.FirstInject(network, sr.risk.Expectation() <= 0.5, pool)
+    assert is_quick(measure._bind(x))
+    cuts, whole = (measure.solve(x, method) for method in ("decomposition", "conic"))
+    assert_allclose(cuts.risk, plain.least_capital(x, debts[states], 21, 20, 0.5), 1e-8)
+    assert_allclose(cuts.injections, whole.injections, atol=1e-6)
     assert_allclose(cuts.densities, whole.densities, atol=1e-6)

@@ -116,9 +116,9 @@ class Network(Aggregation):
 
     def _debtors(self) -> Debtors | None:
         plain = self.convex and self._bailout_price == np.inf and not self._cascade.closed
-        if not plain or self._safe_losses() is None:
+        if not (plain and np.all(self._weights > 0)):
             return None
-        return Debtors(self._cascade.shares.stack.toarray(), self.buffers, self._weights[0])
+        return Debtors(self._cascade.shares, self._buffers, self._weights, self._numbers)
 
     def symmetric(self, members: Indices) -> bool:
         if self.by_scenario or np.ptp(self.buffers[members]) > 0:

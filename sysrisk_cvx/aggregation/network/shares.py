@@ -85,6 +85,11 @@ class Shares:
         matrices[links.debtor, place[links.debtor // k, links.creditor]] = links.share
         return matrices[:, :k].reshape(count, k, k)
 
+    def dense(self, which: Indices) -> tuple[Array, Indices]:
+        """Return some whole matrices, and the place of each row's among them."""
+        everyone = np.tile(np.arange(self.size), (len(which), 1))
+        return self.within(everyone, which), np.arange(len(which))
+
     def among(self, entries: Mask, which: Indices) -> sparse.csr_array:
         """Return the matrix of `passing_on` for a flat vector of these entries of a table."""
         rows, debtors = np.nonzero(entries)
@@ -154,6 +159,9 @@ class FewShares(Shares):
     def within(self, members: Indices, which: Indices) -> Array:
         starts = (which[:, None] * self.size + members) * self.size
         return self._matrices.take(starts[:, :, None] + members[:, None, :])
+
+    def dense(self, which: Indices) -> tuple[Array, Indices]:
+        return self._matrices, which
 
     @cached_property
     def _sweeps(self) -> list[tuple[Sweeps, Sweeps]]:

@@ -161,7 +161,7 @@ class _Duals:
         duals = self._scheme.no_duals(len(x))
         for recourse, weights in zip(self._recourses, self._weights, strict=True):
             if (used := np.flatnonzero(weights[rows])).size:
-                response: Any = recourse.on(rows).on(used).respond(x[used], self._centre)
+                response: Any = recourse.on(rows).on(used).respond_least(x[used], self._centre)
                 for total, table in zip(duals.tables, _slopes(response), strict=True):
                     total[used] += weights[rows][used, None] * table
         self._mix(duals.tables, rows)

@@ -15,6 +15,7 @@ from sysrisk_cvx.engines.recourse.cover import ByCover, PoolsByCover
 from sysrisk_cvx.engines.recourse.filled import ByFilling
 from sysrisk_cvx.engines.recourse.formulas import Formula, split_formula
 from sysrisk_cvx.engines.recourse.networked import ByPivoting
+from sysrisk_cvx.engines.recourse.networked_scheme import SchemeByPivoting
 from sysrisk_cvx.engines.recourse.priority import ByPriority
 
 
@@ -27,7 +28,8 @@ def recourse_for(aggregation: Aggregation, model: InjectModel, unit: float) -> R
         if even and (filling.stop == 0 or not scheme.pools):
             return filling
         own = aggregation, scheme, unit
-        return ByPriority.serving(*own) or (not even and ByCover.serving(*own)) or filling
+        uneven = not even and (ByCover.serving(*own) or SchemeByPivoting.serving(*own))
+        return ByPriority.serving(*own) or uneven or filling
     if layout.states is not None:
         return NothingToChoose(aggregation, layout, unit)
     pools = np.flatnonzero(layout.sizes > 1).tolist()
@@ -38,10 +40,7 @@ def recourse_for(aggregation: Aggregation, model: InjectModel, unit: float) -> R
         return ByFormula(aggregation, layout, unit, formulas)
     if (cover := aggregation.cover()) is not None:
         return PoolsByCover.around(aggregation, recourse_for(cover.of_excess, model, unit))
-    floors_only = np.isfinite(layout.lower).all() and np.isinf(layout.upper).all()
-    if len(layout.groups) == 1 and floors_only and (network := aggregation._debtors()):
-        return ByPivoting(aggregation, layout, unit, network)
-    return ByProgram(aggregation, layout, unit)
+    return ByPivoting.serving(aggregation, layout, unit) or ByProgram(aggregation, layout, unit)
 
 
 def is_quick(model: InjectModel) -> bool:

@@ -10,15 +10,15 @@ marks out all those of the other:
     capital s⁺ and ν - λ,        unused buffer s⁻ and λ,        shortfall y and w + Πλ - λ.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx._util.least_distance import nearest_nonnegative
-from sysrisk_cvx.aggregation.base import Debtors
+from sysrisk_cvx.aggregation.base import Aggregation, Debtors
+from sysrisk_cvx.allocation.layout import Layout
 from sysrisk_cvx.allocation.split import water_fill
 from sysrisk_cvx.engines.recourse import programs
 from sysrisk_cvx.engines.recourse.base import Recourse, Response
@@ -33,6 +33,7 @@ class _Short(NamedTuple):
     """The rows whose budgets fall short, each in the unit of its largest deficit."""
 
     rows: Indices
+    which: Indices
     units: Array
     deficits: Array
     budgets: Array
@@ -44,16 +45,38 @@ class ByPivoting(Recourse):
     """All institutions of a network share one budget, and have floors but no caps."""
 
     network: Debtors
+    simplex: Simplex
 
     quick_splits = False
 
+    @classmethod
+    def serving(cls, aggregation: Aggregation, layout: Layout, unit: float) -> Self | None:
+        """Return the recourse, if Λ and the pool are of this kind."""
+        floors_only = np.isfinite(layout.lower).all() and np.isinf(layout.upper).all()
+        if len(layout.groups) == 1 and floors_only and (network := aggregation._debtors()):
+            simplex = Simplex(network.shares, network.weights / network.weights.max())
+            return cls(aggregation, layout, unit, network, simplex)
+        return None
+
+    def on(self, rows: Any) -> Self:
+        if self.network.which is None:
+            return self
+        network = self.network._replace(which=self.network.which[rows])
+        return replace(self, aggregation=self.aggregation.on(rows), network=network)
+
+    @property
+    def buffers(self) -> Array:
+        """The buffers of all rows, or of each."""
+        _, buffers, _, which = self.network
+        return buffers[0] if which is None else buffers[which]
+
     def residuals(self, x: Array, amounts: Array) -> Array:
-        short, lower, buffers = self._solved(x, amounts), self.layout.lower, self.network.buffers
+        short, lower, buffers = self._solved(x, amounts), self.layout.lower, self.buffers
         floors = np.maximum(x - buffers, lower)
         floors[short.rows] = -np.inf
         z = np.minimum(x - water_fill(x, amounts[..., 0], floors, self.layout.upper)[0], buffers)
         floored, units = x[short.rows] - lower, short.units[:, None]
-        self._nearest_splits(short.vertex, floored / units)
+        self._nearest_splits(short, floored / units)
         z[short.rows] = floored - units * np.maximum(short.vertex.needs, 0)
         if (rows := self._failed(short)).size:
             z[rows] = self._by_program(x, amounts, rows, nearest=True)[0]
@@ -68,68 +91,70 @@ class ByPivoting(Recourse):
     def respond_least(self, x: Array, amounts: Array) -> Response:
         return self._response(x, amounts, least=True)
 
-    @property
-    def _weights(self) -> Array:
-        return self.network.weights / self.network.weights.max()
-
-    @cached_property
-    def _simplex(self) -> Simplex:
-        return Simplex(self.network.shares, self._weights)
-
     def _solved(self, x: Array, amounts: Array) -> _Short:
-        deficits, lower = x - (self.network.buffers + self.layout.lower), self.layout.lower
+        deficits, lower = x - (self.buffers + self.layout.lower), self.layout.lower
         budgets = np.broadcast_to(np.maximum(amounts[..., 0] - lower.sum(), 0), len(x))
         rows = np.flatnonzero(np.maximum(deficits, 0) @ np.ones(len(lower)) > budgets)
         units = deficits[rows].max(axis=1)
         deficits, budgets = deficits[rows] / units[:, None], budgets[rows] / units
-        return _Short(rows, units, deficits, budgets, self._simplex.solve(deficits, budgets))
+        which = 0 * rows if self.network.which is None else self.network.which[rows]
+        vertex = self.simplex.solve(deficits, budgets, which)
+        return _Short(rows, which, units, deficits, budgets, vertex)
 
     def _response(self, x: Array, amounts: Array, least: bool) -> Response:
         short, weights = self._solved(x, amounts), self.network.weights
         if least:
-            self._least_slopes(short.vertex)
+            self._least_slopes(short)
         y, _, slopes, price = short.vertex
         slopes[slopes <= _ZERO * price[:, None]] = 0
         system, xi, nu = np.zeros(len(x)), np.zeros(x.shape), np.zeros((len(x), 1))
-        system[short.rows] = short.units * (np.maximum(y, 0) @ weights)
+        system[short.rows] = short.units * np.sum(np.maximum(y, 0) * weights[short.which], axis=1)
         xi[short.rows] = weights.max() * np.minimum(slopes, price[:, None])
         nu[short.rows, 0] = weights.max() * price
         if (rows := self._failed(short)).size:
             z, xi[rows], nu[rows] = self._by_program(x, amounts, rows, least)
-            system[rows] = self.aggregation.value(z)
+            system[rows] = self.aggregation.on(rows).value(z)
         return Response(system, xi, nu)
 
     def _by_program(
         self, x: Array, amounts: Array, rows: Indices, nearest: bool
     ) -> tuple[Array, Array, Array]:
         own = amounts[rows] if amounts.ndim > 1 else amounts
-        return programs.best_splits(self.aggregation, self.layout, self.unit, x[rows], own, nearest)
+        aggregation = self.aggregation.on(rows)
+        return programs.best_splits(aggregation, self.layout, self.unit, x[rows], own, nearest)
 
     def _failed(self, short: _Short) -> Indices:
         """Return the rows in which the two programs are not feasible with equal values."""
         (y, needs, slopes, price), deficits = short.vertex, short.deficits
-        balance = np.abs(deficits + y @ self.network.shares - y - needs) / (1 + np.abs(deficits))
+        withheld = self.simplex.shares.passing_on(short.which)(y)
+        balance = np.abs(deficits + withheld - y - needs) / (1 + np.abs(deficits))
         unspent = short.budgets - np.maximum(needs, 0).sum(axis=1)
-        gap = y @ self._weights - (deficits * slopes).sum(axis=1) + price * short.budgets
+        gap = np.sum(y * self.simplex.weights[short.which] - deficits * slopes, axis=1)
+        gap += price * short.budgets
         primal = np.maximum(balance, -y).max(axis=1)
-        dual = -np.minimum.reduce(self._dual_variables(short.vertex)).min(axis=1)
+        dual = -np.minimum.reduce(self._dual_variables(short)).min(axis=1)
         errors = np.maximum.reduce([primal, np.abs(unspent), dual / price, np.abs(gap) / price])
         return short.rows[~(errors <= _ACCURATE)]
 
-    def _dual_variables(self, vertex: Vertex) -> tuple[Array, Array, Array]:
+    def _dual_variables(self, short: _Short) -> tuple[Array, Array, Array]:
         """Return ν - λ, λ and w + Πλ - λ."""
-        slopes = vertex.slopes
-        default_costs = self._weights + slopes @ self.network.shares.T
-        return vertex.price[:, None] - slopes, slopes, default_costs - slopes
+        (*_, slopes, price), which = short.vertex, short.which
+        default_costs = self.simplex.weights[which] + self.simplex.shares.weighted(slopes, which)
+        return price[:, None] - slopes, slopes, default_costs - slopes
 
-    def _nearest_splits(self, vertex: Vertex, goals: Array) -> None:
+    def _margin_rates(self, short: _Short, s: int) -> Array:
+        """Return Π - I of one scenario."""
+        matrices, (place,) = self.simplex.shares.dense(short.which[[s]])
+        return matrices[place] - np.eye(matrices.shape[1])
+
+    def _nearest_splits(self, short: _Short, goals: Array) -> None:
         """Move each vertex to the optimal solution whose capital is nearest to the goal."""
-        y, needs, zero = vertex.shortfalls, vertex.needs, _ZERO * vertex.price[:, None]
-        served, solvent, failing = (each <= zero for each in self._dual_variables(vertex))
-        needed = self.network.shares.T - np.eye(y.shape[1])
+        y, needs, _, price = short.vertex
+        duals = self._dual_variables(short)
+        served, solvent, failing = (each <= _ZERO * price[:, None] for each in duals)
         marks = (served | solvent).sum(axis=1) + failing.sum(axis=1)
-        for s in np.flatnonzero(marks > len(needed) + 1):  # a lone solution has n + 1
-            moves = needed[:, failing[s]]
+        for s in np.flatnonzero(marks > y.shape[1] + 1).tolist():  # a lone solution has n + 1
+            moves = self._margin_rates(short, s)[failing[s]].T
             held = np.vstack([moves[~served[s] & ~solvent[s]], served[s] @ moves])
             signed = [needs[s, served[s]], -needs[s, solvent[s]], y[s, failing[s]]]
             rates = [moves[served[s]], -moves[solvent[s]], np.eye(moves.shape[1])]
@@ -138,15 +163,14 @@ class ByPivoting(Recourse):
             y[s, failing[s]] += step
             needs[s] += moves @ step
 
-    def _least_slopes(self, vertex: Vertex) -> None:
+    def _least_slopes(self, short: _Short) -> None:
         """Move each vertex to the optimal slopes of least norm that go with its price."""
-        y, needs, slopes, _ = vertex
+        y, needs, slopes, _ = short.vertex
         free, paying = np.abs(needs) <= _ZERO, y <= _ZERO
-        headroom, _, margins = self._dual_variables(vertex)
-        raised = self.network.shares - np.eye(y.shape[1])
+        headroom, _, margins = self._dual_variables(short)
         marks = free.sum(axis=1) + paying.sum(axis=1)
-        for s in np.flatnonzero(marks > len(raised) - 1):  # a lone solution has n - 1
-            moves, own = raised[:, free[s]], np.eye(int(free[s].sum()))
+        for s in np.flatnonzero(marks > y.shape[1] - 1).tolist():  # a lone solution has n - 1
+            moves, own = self._margin_rates(short, s)[:, free[s]], np.eye(int(free[s].sum()))
             signed = [slopes[s, free[s]], headroom[s, free[s]], margins[s, paying[s]]]
             rates = [own, -own, moves[paying[s]]]
             goal = np.zeros(len(own))

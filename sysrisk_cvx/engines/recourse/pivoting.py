@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sysrisk_cvx._util.checks import Array, Indices, Mask
+from sysrisk_cvx.aggregation.network.shares import Shares
 
 # The first two affect the speed only, and the next two the memory.
 _BATCH_ENTRIES = 30_000  # of the scenarios that pivot together
@@ -43,29 +44,28 @@ class Vertex(NamedTuple):
 
 
 class Simplex:
-    """The program of one network. The weights, and later the deficits, are of a size near 1.
+    """The program of a network. Its weights, by matrix, and later the deficits are near 1.
 
     A scenario's path does not depend on the budget, and a search ends with budgets that hardly
     differ. So the *piece* of each path on which the last budget lay is kept.
     """
 
-    def __init__(self, shares: Array, weights: Array) -> None:
-        size = len(weights)
-        self._first, self._weights = shares.T - np.eye(size), weights
+    def __init__(self, shares: Shares, weights: Array) -> None:
+        self.shares, self.weights, size = shares, weights, shares.size
         # While the need goes from `most` to `least`, (s, y) goes from `start` at these `rates`.
         shapes = {"most": (), "least": (), "start": (2, size), "rates": (2, size)}
         shapes |= {"slopes": (size,), "price": ()}
         self._piece = np.dtype([(name, float, shape) for name, shape in shapes.items()])
         self._kept: dict[bytes, bytes] = {}
 
-    def solve(self, deficits: Array, budgets: Array) -> Vertex:
+    def solve(self, deficits: Array, budgets: Array, which: Indices) -> Vertex:
         """Return the optimum of rows whose budgets do not cover their deficits; NaN on failure."""
-        keys, unknown = [row.tobytes() for row in deficits], np.full(1, np.nan, self._piece)
-        kept = map(self._kept.get, keys, repeat(unknown.tobytes()))
+        keys = [row.tobytes() for row in np.column_stack([deficits, which])]
+        kept = map(self._kept.get, keys, repeat(np.full(1, np.nan, self._piece).tobytes()))
         pieces = np.frombuffer(bytearray().join(kept), self._piece)
         within = (pieces["least"] <= budgets + _SPENT) & (budgets + _SPENT < pieces["most"])
         rows = np.flatnonzero(~within)
-        pieces[rows] = self._pieces(deficits[rows], budgets[rows])
+        pieces[rows] = self._pieces(deficits[rows], budgets[rows], which[rows])
         if (len(self._kept) + len(rows)) * self._piece.itemsize > _MOST_KEPT:
             self._kept.clear()
         self._kept.update((keys[row], pieces[row].tobytes()) for row in rows)
@@ -74,15 +74,23 @@ class Simplex:
         point = pieces["start"] + taken[:, None, None] * pieces["rates"]
         return Vertex(point[:, 1], point[:, 0], pieces["slopes"].copy(), pieces["price"].copy())
 
-    def _pieces(self, deficits: Array, budgets: Array) -> np.ndarray:
+    def _pieces(self, deficits: Array, budgets: Array, which: Indices) -> np.ndarray:
         pieces, size = np.full(len(deficits), np.nan, self._piece), deficits.shape[1]
         order = np.argsort(budgets / np.maximum(deficits, 0).sum(axis=1))  # long paths together
         step = max(1, min(_BATCH_ENTRIES // size, _BATCH_TABLEAUS // size**2))
         for start in range(0, len(order), step):
             rows = order[start : start + step]
-            paths = _Paths.at_the_top(rows, self._first, self._weights, deficits[rows])
-            _follow(paths, self._first, budgets, pieces)
+            _follow(*self._at_the_top(rows, deficits[rows], which[rows]), budgets, pieces)
         return pieces
+
+    def _at_the_top(self, rows: Indices, deficits: Array, which: Indices) -> tuple["_Paths", Array]:
+        """Return the paths where everybody is saved, and the matrices that they refer to."""
+        (count, size), (matrices, places) = deficits.shape, self.shares.dense(which)
+        basic, needy = np.tile(np.arange(size), (count, 1)), (deficits >= 0).astype(float)
+        basis = basic, basic + size, 2 * needy - 1, deficits
+        rates = self.weights[which], self.shares.weighted(needy, which) - needy
+        need, factors = np.maximum(deficits, 0).sum(axis=1), np.empty((count, 2, 8, size))
+        return _Paths(rows, places, *basis, *rates, need, factors), matrices
 
 
 class _Edge(NamedTuple):
@@ -106,6 +114,7 @@ class _Paths:
     """
 
     rows: Indices
+    places: Indices  # of their matrices Π
     basic: Indices
     nonbasic: Indices
     signs: Array  # the side of 0 that each basic variable keeps to
@@ -115,28 +124,22 @@ class _Paths:
     need: Array  # Σ s⁺
     factors: Array  # of shape (scenarios, 2, pivots, institutions), with room for more pivots
 
-    @classmethod
-    def at_the_top(cls, rows: Indices, first: Array, weights: Array, deficits: Array) -> "_Paths":
-        count, size = deficits.shape
-        basic, needy = np.tile(np.arange(size), (count, 1)), deficits >= 0
-        rates = np.tile(weights, (count, 1)), needy @ first
-        need, factors = np.maximum(deficits, 0).sum(axis=1), np.empty((count, 2, 8, size))
-        return cls(rows, basic, basic + size, 2.0 * needy - 1, deficits, *rates, need, factors)
-
     def part(self, chosen: Mask) -> "_Paths":
         return _Paths(*(getattr(self, field.name)[chosen] for field in fields(self)))
 
-    def line(self, first: Array, pivots: int, numbers: Indices, axis: int) -> Array:
+    def line(self, matrices: Array, pivots: int, numbers: Indices, axis: int) -> Array:
         """Return a row of each tableau if `axis` is 0, and a column if it is 1."""
-        own = self.factors[np.arange(len(numbers)), axis, :pivots, numbers]
-        change = own[:, None] @ self.factors[:, 1 - axis, :pivots]
-        return (first.T if axis else first)[numbers] - change[:, 0]
+        every, whole = np.arange(len(numbers)), matrices if axis else matrices.transpose(0, 2, 1)
+        line = whole[self.places, numbers]
+        line[every, numbers] -= 1
+        own = self.factors[every, axis, :pivots, numbers]
+        return line - (own[:, None] @ self.factors[:, 1 - axis, :pivots])[:, 0]
 
 
-def _follow(paths: _Paths, first: Array, budgets: Array, pieces: np.ndarray) -> None:
+def _follow(paths: _Paths, matrices: Array, budgets: Array, pieces: np.ndarray) -> None:
     """Pivot up to the edge on which each scenario meets its budget, and write that piece down."""
-    for pivots in range(_PIVOTS_EACH * len(first)):
-        edge = _cheapest_edge(paths, first, pivots)
+    for pivots in range(_PIVOTS_EACH * matrices.shape[1]):
+        edge = _cheapest_edge(paths, matrices, pivots)
         leaving, length = _blocking(paths, edge)
         least = paths.need - length * edge.freed
         busy = (edge.freed > _NO_ENTRY) & (least > budgets[paths.rows] + _SPENT)
@@ -148,19 +151,19 @@ def _follow(paths: _Paths, first: Array, budgets: Array, pieces: np.ndarray) -> 
                 return
             paths, edge = paths.part(busy), edge.part(busy)
             leaving, length, busy = leaving[busy], length[busy], busy[busy]
-        row = paths.line(first, pivots, leaving, axis=0)
+        row = paths.line(matrices, pivots, leaving, axis=0)
         _pivot(paths, pivots, edge, leaving, row, np.where(busy, length, 0), busy)
 
 
-def _cheapest_edge(paths: _Paths, first: Array, pivots: int) -> _Edge:
+def _cheapest_edge(paths: _Paths, matrices: Array, pivots: int) -> _Edge:
     """Return the move that frees most capital for each unit of loss. A need may rise or fall."""
     rates, every = paths.need_rates, np.arange(len(paths.rows))
-    is_need = paths.nonbasic < len(first)
+    is_need = paths.nonbasic < matrices.shape[1]
     freed = np.maximum(-rates - is_need, rates * is_need)
     freed *= freed > _NO_ENTRY
     entering = (freed / (np.abs(paths.loss_rates) + _NEAR_TIE)).argmax(axis=1)
     direction = np.where(rates[every, entering] > 0, -1.0, 1.0)
-    column = paths.line(first, pivots, entering, axis=1)
+    column = paths.line(matrices, pivots, entering, axis=1)
     return _Edge(entering, direction, freed[every, entering], column)
 
 

@@ -61,7 +61,7 @@ def best_splits(
     nu = np.zeros((len(x), budgets.shape[-1]))
 
     def solve(rows: Indices) -> None:
-        block = _block(aggregation, layout, unit, x[rows], z[rows])
+        block = _block(aggregation.on(rows), layout, unit, x[rows], z[rows])
         form, point = _solved(cp.sum(block.system), block)
         if nearest:
             point = _nearest_and_least(block, form, point)
@@ -88,7 +88,8 @@ def nearest_below(
     z, system = np.empty(x.shape), aggregation.value(best)
 
     def solve(rows: Indices) -> None:
-        block = _block(aggregation, layout, unit, x[rows], best[rows], most - system[rows])
+        own = aggregation.on(rows)
+        block = _block(own, layout, unit, x[rows], best[rows], most - system[rows])
         block.constraints.append(block.system <= most / block.sizes)
         goal = block.around / unit
         weights = 1 / np.maximum(np.abs(goal).max(axis=1, keepdims=True), 1) + 0 * goal
