@@ -52,6 +52,22 @@ def test_limits_on_single_members_need_no_compiling(name, monkeypatch):
     assert expected.shadow_prices["constraints[0]"] < -1e-3
 
 
+@pytest.mark.parametrize(
+    "block",
+    [
+        sr.aggregation.GainLoss([1, 2, 1.5, 1, 1.2, 3], [0.4, 0.4, 0, 1, 0.2, 0.4]),
+        sr.aggregation.Exponential([0.2, 0.3, 0.2, 0.4, 0.25, 0.1]),
+    ],
+)
+def test_a_share_where_the_nearest_split_would_reach_the_tail(block, monkeypatch):
+    tail = sr.risk.ExpectedShortfall(0.8)
+    bound = 0.7 * sr.FirstAggregate(block, tail).solve(X).risk
+    measure = sr.FirstInject(block, tail <= bound, LIMITS["a share"])
+    expected = measure.solve(X, method="conic")
+    monkeypatch.delattr(generation, "solve")
+    assert_same(measure.solve(X), expected, 1e-6)
+
+
 def test_a_pool_that_is_not_needed(monkeypatch):
     measure = sr.FirstInject(sr.aggregation.Shortfall(), TAIL <= 99, LIMITS["a share"])
     expected = measure.solve(X, method="conic")

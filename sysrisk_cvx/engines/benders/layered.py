@@ -90,7 +90,8 @@ def _below_the_ceiling(payouts: Payouts, optimum: Iterate) -> tuple[Payouts, Ind
     condition, recourse = best.oracle.condition, best.oracle.recourse
     separate = condition.risk.law_invariant or best.oracle.has_levels
     greedy = payouts.greedy
-    if others or not (recourse.by_priority and separate) or greedy is None or not greedy.any():
+    assert isinstance(recourse, ByFilling)
+    if others or not (recourse.has_ceilings and separate) or greedy is None or not greedy.any():
         raise NumericalError("the tie rule couples the scenarios")
     system, near = _systems(payouts, best), settings.AT_A_LIMIT * recourse.unit
     ceiling = ceiling_of(best, system, ~greedy)

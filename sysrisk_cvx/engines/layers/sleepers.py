@@ -92,6 +92,7 @@ def _safe_rule(model: InjectModel, first: FirstStage) -> Payouts | None:
     condition, *others = model.conditions
     best = recourse_for(condition.aggregation, model, first.unit)
     simple = condition.risk.law_invariant and not (others or model.layers.couples_scenarios)
+    simple = simple and condition.aggregation._safe_losses() is not None
     if not (simple and isinstance(best, ByFilling) and best.by_priority):
         return None
     return Payouts(model.layers, first.unit, np.ones(len(model.p), dtype=bool), best)

@@ -38,7 +38,7 @@ class Recourse(ABC):
     quick_splits = True
     #: Whether no institution receives from more than one amount.
     apart = True
-    #: Whether layers serve some needs first, and so can give the nearest split below a ceiling.
+    #: Whether layers serve some needs first, so that the nearest split need not be a best one.
     by_priority = False
 
     @property
@@ -82,7 +82,14 @@ class Recourse(ABC):
 
     def nearest_below(self, x: Array, amounts: Array, ceiling: float) -> Array:
         """Return x - y for the nearest split y whose system loss is at most `ceiling`."""
-        balanced = all(map(self.aggregation.balance, self.layout.groups))
-        search = balanced_below if balanced else programs.nearest_below
         best = self.residuals(x, amounts)
-        return search(self.aggregation, self.layout, self.unit, x, best, ceiling)
+        return nearest_within(self.aggregation, self.layout, self.unit, x, best, ceiling)
+
+
+def nearest_within(
+    aggregation: Aggregation, layout: Layout, unit: float, x: Array, best: Array, ceiling: float
+) -> Array:
+    """Return `Recourse.nearest_below` within the limits of a layout, given the best residuals."""
+    balanced = all(map(aggregation.balance, layout.groups))
+    search = balanced_below if balanced else programs.nearest_below
+    return search(aggregation, layout, unit, x, best, ceiling)

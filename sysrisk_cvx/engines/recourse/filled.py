@@ -18,7 +18,7 @@ from sysrisk_cvx.allocation.scheme import Duals, Gap, Levels, Scheme, fill, nest
 from sysrisk_cvx.allocation.scheme.parts import run
 from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.model import lengths
-from sysrisk_cvx.engines.recourse.base import Recourse
+from sysrisk_cvx.engines.recourse.base import Recourse, nearest_within
 
 
 class LayeredResponse(NamedTuple):
@@ -63,12 +63,18 @@ class Filled:
         return cls(scheme, x, amounts, stop, line.rate, levels, residuals)
 
     @classmethod
-    def by_priority(cls, scheme: Scheme, x: Array, amounts: Array, gap: Gap) -> Self:
-        """Return the split with the least ½ ‖z‖² + Σ_i width_i (z_i - kink_i)⁺."""
+    def by_priority(
+        cls, scheme: Scheme, x: Array, amounts: Array, gap: Gap, lifts: Array | None = None
+    ) -> Self:
+        """Return the split with the least ½ ‖u‖² + Σ_i width_i (u_i - kink_i)⁺, u = z + lifts."""
         x = np.asfortranarray(x)
         need, stop, ones = x - scheme.fixed(amounts), np.zeros(len(x)), np.ones(scheme.width)
+        need = need if lifts is None else need + lifts
         levels = fill(scheme.pools, scheme.rooms(x, amounts), amounts, need, stop, None, gap)
-        return cls(scheme, x, amounts, stop, ones, levels, gap.need_at(levels.institutions), gap)
+        left = gap.need_at(levels.institutions)
+        return cls(
+            scheme, x, amounts, stop, ones, levels, left if lifts is None else left - lifts, gap
+        )
 
     def held_by_share(self, k: int) -> Mask:
         """Return which members of a pool are at a share limit that is tighter than their caps."""
@@ -111,7 +117,8 @@ class Filled:
         scheme, (of_members, of_pools) = self.scheme, self._blocks()
         rate = np.broadcast_to(self.rate, self.x.shape)
         if self.gap is not None:
-            rate = rate * ((self.residuals != self.gap.kinks) | moving_kinks)
+            off_kinks = self.gap.need_at(self.levels.institutions) != self.gap.kinks
+            rate = rate * (off_kinks | moving_kinks)
         alone = (of_members == len(scheme.pools)) & (rate > 0)
         hessian, bends = self._of_lone_members(curvatures * alone), curvatures * rate**2
         for block in np.unique(of_pools):
@@ -233,6 +240,21 @@ class ByFilling(Recourse):
 
     def some_best(self, x: Array, amounts: Array) -> Array:
         return self.split(x, amounts).residuals
+
+    @property
+    def has_ceilings(self) -> bool:
+        """Whether it gives the `nearest_below`."""
+        scheme = self.scheme
+        return self.by_priority or (scheme.plain and not scheme.has_tables)
+
+    def nearest_below(self, x: Array, amounts: Array, ceiling: float) -> Array:
+        """Once its budget is given, a plain pool has constant limits, as in a layout."""
+        layout = self.scheme.layers[0].layout
+        lower, upper = layout.lower.copy(), layout.upper.copy()
+        for pool, room in zip(self.scheme.pools, self.scheme.rooms(x, amounts), strict=True):
+            lower[pool.members], upper[pool.members] = room
+        layout, best = replace(layout, lower=lower, upper=upper), self.residuals(x, amounts)
+        return nearest_within(self.aggregation, layout, self.unit, x, best, ceiling)
 
     def values(self, x: Array, amounts: Array) -> Array:
         return super().values(x, amounts) - self.scheme.relief(amounts)

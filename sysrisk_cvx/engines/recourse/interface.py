@@ -6,7 +6,7 @@ import numpy as np
 
 from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.aggregation import Aggregation
-from sysrisk_cvx.allocation.scheme import nests_of
+from sysrisk_cvx.allocation.scheme import nests_of, partition_scheme
 from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.model import InjectModel, lengths, structure
 from sysrisk_cvx.engines.recourse import programs
@@ -25,7 +25,8 @@ def recourse_for(aggregation: Aggregation, model: InjectModel, unit: float) -> R
     if (scheme := model.scheme) is not None:
         even = all(aggregation.symmetric(nest.columns) for nest in nests_of(scheme.pools))
         filling = ByFilling.of(aggregation, scheme, unit)
-        if even and (filling.stop == 0 or not scheme.pools):
+        rewards_gains = (hinges := aggregation.hinges()) is not None and hinges.base.any()
+        if even and (filling.stop == 0 or rewards_gains or not scheme.pools):
             return filling
         own = aggregation, scheme, unit
         uneven = not even and (ByCover.serving(*own) or SchemeByPivoting.serving(*own))
@@ -99,6 +100,11 @@ class ByFormula(Recourse):
 
     def residuals(self, x: Array, amounts: Array) -> Array:
         return self._split(x, amounts)[0]
+
+    def nearest_below(self, x: Array, amounts: Array, ceiling: float) -> Array:
+        filling = ByPriority.serving(self.aggregation, partition_scheme(self.layout), self.unit)
+        search = filling.nearest_below if filling else super().nearest_below
+        return search(x, amounts, ceiling)
 
     def respond(self, x: Array, amounts: Array) -> Response:
         return self._response(x, *self._split(x, amounts))

@@ -1,8 +1,8 @@
-"""Q for layers under Λ(z) = Σ_i w_i (z_i - b_i)⁺: the heaviest need is met first.
+"""Q for layers under Λ(z) = Σ_i v_i z_i + w_i (z_i - b_i)⁺: the heaviest need is met first.
 
-Each weight has a band of levels, wider than any need, so one filling serves the bands in turn and
+Each slope has a band of levels, wider than any need, so one filling serves the bands in turn and
 evens out the needs within each. The band in which a level ends gives the slope there. With the
-priorities μ w instead, a filling gives the nearest split that keeps Λ below some ceiling.
+slopes times a pull as priorities, a filling gives the nearest split that keeps Λ below a ceiling.
 """
 
 from dataclasses import dataclass
@@ -21,10 +21,13 @@ from sysrisk_cvx.errors import NumericalError
 
 @dataclass(frozen=True, eq=False)
 class ByPriority(ByFilling):
-    """The distinct `weights`, rising from 0, and the `rank` of each institution among them."""
+    """The distinct slopes of Λ are the `weights`, rising from 0.
+
+    The two rows of `ranks` tell which of them each institution has below and above its kink.
+    """
 
     weights: Array
-    rank: Indices
+    ranks: Indices
     kinks: Array
 
     drop = settings.RESOLUTION  # the bands cost the levels two digits
@@ -34,42 +37,34 @@ class ByPriority(ByFilling):
     def serving(cls, aggregation: Aggregation, scheme: Scheme, unit: float) -> Self | None:
         """Return the recourse, if Λ has this form and every payout has a floor."""
         hinges = aggregation.hinges()
-        if (
-            hinges is None
-            or hinges.base.any()
-            or not len(hinges.kinks)
-            or np.ptp(hinges.kinks, axis=0).any()
-        ):
+        if hinges is None or not len(hinges.kinks) or np.ptp(hinges.kinks, axis=0).any():
             return None
-        own = hinges.jumps.sum(axis=0)
-        if not (np.all(own > 0) and all(pool.has_floors for pool in scheme.pools)):
+        slopes = np.array([hinges.base, hinges.base + hinges.jumps.sum(axis=0)])
+        if not (np.all(slopes[1] > 0) and all(pool.has_floors for pool in scheme.pools)):
             return None
-        weights, rank = np.unique(np.append(0, own), return_inverse=True)
-        return cls(
-            aggregation,
-            scheme.first_stage,
-            unit,
-            scheme,
-            None,
-            0.0,
-            weights,
-            rank[1:],
-            hinges.kinks[0],
-        )
+        weights, ranks = np.unique(np.append(0, slopes), return_inverse=True)
+        own = weights, ranks[1:].reshape(slopes.shape), hinges.kinks[0]
+        return cls(aggregation, scheme.first_stage, unit, scheme, None, 0.0, *own)
 
     def split(self, x: Array, amounts: Array) -> Filled:
-        widths = np.multiply(self._band(x, amounts), self.rank, order="F")
-        return Filled.by_priority(self.scheme, x, amounts, Gap(self.kinks, widths))
+        return self._pulled(x, amounts, self._band(x, amounts), self.ranks)
+
+    def _pulled(self, x: Array, amounts: Array, pull: Array, slopes: Array | Indices) -> Filled:
+        """Return the nearest split where a unit of loss costs `pull` times these slopes too."""
+        widths = np.multiply(pull, slopes[1] - slopes[0], order="F")
+        if not slopes[0].any():
+            return Filled.by_priority(self.scheme, x, amounts, Gap(self.kinks, widths))
+        lifts = np.multiply(pull, slopes[0], order="F")
+        return Filled.by_priority(self.scheme, x, amounts, Gap(self.kinks + lifts, widths), lifts)
 
     def distance_slopes(self, x: Array, amounts: Array) -> Duals:
         return self.split(x, amounts).slopes_within(self._band(x, amounts))
 
     def nearest_below(self, x: Array, amounts: Array, ceiling: float) -> Array:
-        weights = self.weights[self.rank]
+        weights = self.weights[self.ranks]
 
         def residuals(pull: Array, rows: Indices) -> Array:
-            gap = Gap(self.kinks, pull[:, None] * weights)
-            return Filled.by_priority(self.scheme.on(rows), x[rows], amounts, gap).residuals
+            return self.on(rows)._pulled(x[rows], amounts, pull[:, None], weights).residuals
 
         def excess(pull: Array, rows: Indices) -> Array:
             return self.aggregation.value(residuals(pull, rows)) - ceiling
@@ -91,5 +86,10 @@ class ByPriority(ByFilling):
         floors = [pool.floors(x) for pool in scheme.pools]
         count = len(x) if scheme.has_tables else max(map(len, floors), default=1)
         least = scheme.paid(count, amounts, floors)
-        largest = np.maximum((x - least).max(axis=1, keepdims=True), np.abs(self.kinks).max())
+        needs = x - least
+        if self.ranks[0].any():  # gains count too, and one member may get all that is left
+            pairs = zip(scheme.pools, floors, strict=True)
+            left = sum(amounts[pool.budget] - own.sum(axis=1, keepdims=True) for pool, own in pairs)
+            needs = np.abs(needs) + np.abs(left)
+        largest = np.maximum(needs.max(axis=1, keepdims=True), np.abs(self.kinks).max())
         return 4 * largest + self.unit
