@@ -95,4 +95,5 @@ def _safe_rule(model: InjectModel, first: FirstStage) -> Payouts | None:
     simple = simple and condition.aggregation._safe_losses() is not None
     if not (simple and isinstance(best, ByFilling) and best.by_priority):
         return None
-    return Payouts(model.layers, first.unit, np.ones(len(model.p), dtype=bool), best)
+    everywhere = np.ones(len(model.p), dtype=bool)
+    return Payouts(model.layers, first.unit, everywhere, best.for_sleepers())

@@ -210,6 +210,10 @@ class ByFilling(Recourse):
     def on(self, rows: Any) -> Self:
         return replace(self, aggregation=self.aggregation.on(rows), scheme=self.scheme.on(rows))
 
+    def for_sleepers(self) -> Self:
+        """Return a recourse whose `residuals` need be best only where they reach the least loss."""
+        return self
+
     def split(self, x: Array, amounts: Array) -> Filled:
         """Return a best split."""
         return Filled.of(self.scheme, x, amounts, self.stop, self.line)

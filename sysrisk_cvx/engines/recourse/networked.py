@@ -70,12 +70,19 @@ class ByPivoting(Recourse):
         _, buffers, _, which = self.network
         return buffers[0] if which is None else buffers[which]
 
+    def safe_residuals(self, x: Array, amounts: Array) -> Array:
+        """Return the `residuals` where the budget saves all, and else an even filling."""
+        lower, upper, budgets = self.layout.lower, self.layout.upper, amounts[..., 0]
+        deficits = x - self.buffers
+        floors = np.maximum(deficits, lower)
+        covered = (floors.sum(axis=1) <= budgets)[:, None]
+        wanted, floors = np.where(covered, x, deficits), np.where(covered, floors, lower)
+        z = x - water_fill(wanted, budgets, floors, upper)[0]
+        return np.minimum(z, self.buffers, out=z, where=covered)  # rounding makes no default
+
     def residuals(self, x: Array, amounts: Array) -> Array:
-        short, lower, buffers = self._solved(x, amounts), self.layout.lower, self.buffers
-        floors = np.maximum(x - buffers, lower)
-        floors[short.rows] = -np.inf
-        z = np.minimum(x - water_fill(x, amounts[..., 0], floors, self.layout.upper)[0], buffers)
-        floored, units = x[short.rows] - lower, short.units[:, None]
+        short, z = self._solved(x, amounts), self.safe_residuals(x, amounts)
+        floored, units = x[short.rows] - self.layout.lower, short.units[:, None]
         self._nearest_splits(short, floored / units)
         z[short.rows] = floored - units * np.maximum(short.vertex.needs, 0)
         if (rows := self._failed(short)).size:

@@ -19,6 +19,7 @@ class SchemeByPivoting(ByFilling):
     """The only amount is the budget of the `pool`, which spends all of it."""
 
     pool: ByPivoting
+    asleep: bool = False
 
     by_priority = True
 
@@ -40,12 +41,15 @@ class SchemeByPivoting(ByFilling):
     def on(self, rows: Any) -> Self:
         return replace(super().on(rows), pool=self.pool.on(rows))
 
+    def for_sleepers(self) -> Self:
+        return replace(self, asleep=True)
+
     def residuals(self, x: Array, amounts: Array) -> Array:
-        return self.pool.residuals(x, amounts)
+        return (self.pool.safe_residuals if self.asleep else self.pool.residuals)(x, amounts)
 
     def some_best(self, x: Array, amounts: Array) -> Array:
-        """Fill the deficits evenly, which is good enough for a start."""
-        return x - self.pool.layout.nearest_splits(x - self.pool.buffers, amounts)
+        """Only a start asks for this, and it needs no pivots."""
+        return self.pool.safe_residuals(x, amounts)
 
     def nearest_below(self, x: Array, amounts: Array, ceiling: float) -> Array:
         return self.pool.nearest_below(x, amounts, ceiling)
