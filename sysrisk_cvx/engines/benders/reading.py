@@ -106,7 +106,8 @@ def read_answer(solution: Solution, point: Array, injections: Injections) -> Ans
         method="decomposition",
         solver="CLARABEL",
     )
-    if injections.recourse.quick_splits:
+    recourse = injections.recourse
+    if recourse.quick_splits or (recourse.by_formula and not model.scenarios.in_memory):
         return answer
     whole = Rows(*map(np.vstack, zip(*model.scan(tables), strict=True)))  # too costly to repeat
     return replace(answer, rows=whole.part)
