@@ -67,6 +67,11 @@ class RiskMeasure(Block, ABC):
         """Whether ρ is straight or has many kinks. It may still be curved between them."""
         return self.piecewise_linear
 
+    @property
+    def _by_rank(self) -> bool:
+        """Whether the mass of the highest losses is a function of their probability alone."""
+        return False
+
     def tails(self, losses: Array, p: Array) -> list[tuple[Tail, Array]]:
         """Return ρ as a sum of tails, each with its masses at these losses; [] if it is none.
 

@@ -56,6 +56,7 @@ class Distortion(RiskMeasure):
     homogeneous = True
     piecewise_linear = True
     law_invariant = True
+    _by_rank = True
     convex_if = "the function is convex; for a concave g of the survival function use 1 - g(1 - u)"
 
     def __post_init__(self) -> None:

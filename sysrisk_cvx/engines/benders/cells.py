@@ -11,7 +11,7 @@ Otherwise each cell is a cut, and the master holds cell_c ≤ offset_c. Both sta
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -45,7 +45,7 @@ class Cells:
     """The `lumps`, as rows of weights, and then the `singles`. Cuts have `offsets`."""
 
     centre: Evaluation
-    lumps: Array
+    lumps: Any
     singles: Indices
     offsets: Array | None = None
 
@@ -65,10 +65,19 @@ class Cells:
         lumps = (centre.density == levels[:, None]) * weights
         return cls(centre, lumps / lumps.sum(axis=1, keepdims=True), singles)
 
+    def all_cuts(self) -> list[Cut]:
+        """Return the cuts that the cells come from."""
+        return [] if self.offsets is None else list(map(Cut, self.lumps, self.offsets))
+
+    def used_cuts(self, masses: Array) -> list[Cut]:
+        """Return the cuts worth keeping. A smooth ρ needs them only where several bind."""
+        used = [cut for cut, mass in zip(self.all_cuts(), masses, strict=False) if mass > 0]
+        return used if self.centre.oracle.condition.risk._kinked or len(used) > 1 else []
+
     def masses(self, multipliers: Array) -> Array:
         """Return each scenario's mass, given the multipliers of the cells."""
-        mass = multipliers[: len(self.lumps)] @ self.lumps
-        mass[self.singles] += multipliers[len(self.lumps) :]
+        mass = multipliers[: self.lumps.shape[0]] @ self.lumps
+        mass[self.singles] += multipliers[self.lumps.shape[0] :]
         return mass
 
     def weights_of(self, rows: Indices) -> sparse.csr_array:
@@ -87,7 +96,7 @@ class Cells:
         """Return Σ_s W_cs ν_s, without the `exact` rows, whose lifts are their whole change."""
         centre, oracle = self.centre, self.centre.oracle
         first = oracle.first
-        if self.offsets is not None and len(self.lumps) == 1 and oracle.recourse.by_formula:
+        if self.offsets is not None and self.lumps.shape[0] == 1 and oracle.recourse.by_formula:
             if not exact.size:
                 return centre.slope[None, :]
             if len(exact) < settings.FEW_ROWS * len(centre.system):  # cheaper than a pass
@@ -101,7 +110,9 @@ class Cells:
             own[places[:, None], first.coordinates(rows)] = centre.nu(rows)
         return np.vstack([centre.sums(weights), own])
 
-    def state(self, builder: Builder, moves: Indices, slopes: Array, lifts: Lifts) -> CellRows:
+    def state(
+        self, builder: Builder, moves: Indices, slopes: Array, lifts: Lifts, zoom: float
+    ) -> CellRows:
         """Add the condition."""
         centre = self.centre
         values = self.totals(centre.system, weighted=True)
@@ -110,10 +121,7 @@ class Cells:
         if self.offsets is None:
             stated = self._state_form(builder, values, slopes, allowance)
         else:
-            slack = self.offsets - values
-            slack[0] = -centre.excess  # the same, without its cancellation
-            rows = builder.inequalities(slack + allowance)
-            stated = CellRows(rows, rows, 1.0)
+            stated = self._state_cuts(builder, values, allowance, zoom)
         cell, amount = np.nonzero(slopes)
         builder.put(stated.cells[cell], moves[amount], -slopes[cell, amount])
         if lifts.columns.size:
@@ -121,6 +129,15 @@ class Cells:
             entries = sparse.vstack([lumps, lifts.matrix[self.singles]], format="coo")
             builder.put(stated.cells[entries.row], lifts.columns[entries.col], entries.data)
         return stated
+
+    def _state_cuts(
+        self, builder: Builder, values: Array, allowance: float, zoom: float
+    ) -> CellRows:
+        assert self.offsets is not None
+        slack = self.offsets - values
+        slack[0] = -self.centre.excess  # the same, without its cancellation
+        rows = builder.inequalities(slack + allowance)
+        return CellRows(rows, rows, 1.0)
 
     def _state_form(
         self, builder: Builder, values: Array, slopes: Array, allowance: float
@@ -130,8 +147,10 @@ class Cells:
         scales = centre.oracle.first.scales
         unit = np.max(centre.slope * scales) or scales.max()
         sizes = np.maximum(np.max(slopes * scales, axis=1), unit)
-        owner = self.lumps.argmax(axis=0) if len(self.lumps) else np.zeros(len(centre.system), int)
-        owner[self.singles] = len(self.lumps) + np.arange(len(self.singles))
+        owner = (
+            self.lumps.argmax(axis=0) if self.lumps.shape[0] else np.zeros(len(centre.system), int)
+        )
+        owner[self.singles] = self.lumps.shape[0] + np.arange(len(self.singles))
 
         columns = builder.variables(np.ones(len(values)))
         rows = builder.inequalities(np.zeros(len(values)))

@@ -14,6 +14,8 @@ from scipy.sparse import csgraph
 
 from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.engines import settings
+from sysrisk_cvx.engines.benders.cells import Lifts
+from sysrisk_cvx.engines.benders.core import NONE
 from sysrisk_cvx.engines.benders.kinks import StatedKinks
 from sysrisk_cvx.engines.benders.oracle import Evaluation
 from sysrisk_cvx.engines.benders.probes import probes
@@ -66,8 +68,7 @@ def smooth_hessian(
     curved = [k for k, c in enumerate(conditions) if not c.aggregation.piecewise_linear]
     if not (bent or curved):
         return moves[:0], np.zeros((0, 0))
-    lifted = np.unique(np.concatenate([moves[:0], *(kinks.lifts[k].columns for k in bent)]))
-    lifted = lifted if len(lifted) <= settings.MOST_CURVED_LIFTS else lifted[:0]
+    lifted = _weighty_lifts([kinks.lifts[k] for k in bent], [masses[k] for k in bent])
     scales = np.append(first.scales, sizes[lifted] * first.scales[0] / sizes[moves[0]])
     hessian = np.zeros((len(scales), len(scales)))
 
@@ -77,22 +78,33 @@ def smooth_hessian(
         shifted = centre.evaluations[k].at(first.probe(centre.point + shift))
         hessian[: first.size, : first.size] += _remembered(problem.model, shifted, mass)
     for k in bent:
-        evaluation, lifts = centre.evaluations[k], kinks.lifts[k]
-        rows, p = _risk_sample(
-            evaluation, np.flatnonzero(np.diff(lifts.matrix.indptr) * len(lifted))
-        )
+        evaluation, own = centre.evaluations[k], np.isin(kinks.lifts[k].columns, lifted)
+        lifts = kinks.lifts[k].matrix[:, own]
+        raised = np.flatnonzero(np.diff(lifts.indptr))
+        rows, p = _risk_sample(evaluation, raised)
         jacobian = np.zeros((len(rows), len(scales)))
         jacobian[:, : first.size] = _jacobian(evaluation, rows)
-        if lifted.size:
-            jacobian[np.isin(rows, kinks.exact)] = 0
-            places = first.size + np.searchsorted(lifted, lifts.columns)
-            jacobian[:, places] = lifts.matrix[rows].toarray() * scales[places]
+        jacobian[np.isin(rows, np.intersect1d(raised, kinks.exact))] = 0
+        places = first.size + np.searchsorted(lifted, kinks.lifts[k].columns[own])
+        jacobian[:, places] = lifts[rows].toarray() * scales[places]
         hessian += masses[k].sum() * _of_risk(evaluation, rows, p, jacobian, step)
 
     costs = problem.limits.prices * first.scales
     costs = np.append(costs, np.full(len(lifted), costs.max()))
     hessian = semidefinite(np.nan_to_num(hessian, posinf=0, neginf=0), costs)
     return np.append(moves, lifted), hessian / np.outer(scales, scales)
+
+
+def _weighty_lifts(lifts: Sequence[Lifts], masses: Sequence[Array]) -> Indices:
+    """Return the columns of all lifts if they are few, and else of those that bend ρ most."""
+    columns = np.unique(np.concatenate([NONE, *(own.columns for own in lifts)]))
+    if len(columns) <= settings.FEW_CURVED_LIFTS:
+        return columns
+    pairs = zip(lifts, masses, strict=True)
+    least = 1 / settings.MOST_CURVED_LIFTS
+    heavy = [own.columns[mass @ own.matrix.sign() > least * mass.sum()] for own, mass in pairs]
+    columns = np.unique(np.concatenate(heavy))
+    return columns if len(columns) <= settings.MOST_CURVED_LIFTS else NONE
 
 
 def semidefinite(matrix: Array, reference: Array) -> Array:

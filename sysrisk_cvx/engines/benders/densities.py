@@ -124,7 +124,9 @@ def _of_lumps(
 ) -> ties.Affine:
     """Return terms whose squares sum to the norm of all other entries, but for a constant."""
     model, first, point = master.problem.model, master.problem.first, master.centre.point
-    lumps = [own.cells[: len(c.lumps)] for c, own in zip(master.cells, master.rows, strict=True)]
+    lumps = [
+        own.cells[: c.lumps.shape[0]] for c, own in zip(master.cells, master.rows, strict=True)
+    ]
     duals = _duals(master, np.concatenate(lumps))
     free = np.diff((duals @ face.basis).indptr) > 0
     if not free.any():

@@ -87,9 +87,13 @@ def nearest_optimum(
     # A limit keeps the program well scaled where a small institution takes a large share.
     face = face.limited(sparse.vstack([moves, -moves], format="csr"), search.farthest)
     bend, last, length = None, solution.amounts, np.inf
-    near_enough = None
+    near_enough, start = None, face
+    if terms.others and not search.planes and all(map(_has_finite_core, problem.oracles)):
+        if (scouted := _scouted(search, solution, face, terms)) is None:
+            return None
+        start = scouted
     for step in range(1, settings.MOST_PLANES):
-        within = _within(face, search.planes, solution)
+        within = _within(face, search.planes, solution) if search.planes else start
         try:
             nearest = ties.nearest_optimum(within, terms if bend is None else terms.plus(bend))
         except NumericalError:
@@ -129,6 +133,18 @@ def nearest_optimum(
     raise NumericalError("the tie rule could not be met")
 
 
+def _scouted(search: Search, solution: Solution, face: Face, terms: ties.Terms) -> Face | None:
+    """Return the face around about the nearest point; None if kinks lay on the way there.
+
+    The distance costs passes, so one quadratic stands in for it until the core has all those kinks.
+    """
+    search.quadratic = search.quadratic or ties.quadratic(terms.others, solution.amounts)
+    nearest = ties.nearest_optimum(face, terms._replace(others=[search.quadratic]))
+    point = search.problem.evaluate(solution.master.amounts(nearest.vector))
+    fails = point.finite and not search.meets_conditions(point, solution)
+    return None if fails and search.learn_way(point) else nearest
+
+
 def stays_near(search: Search, trial: Iterate, final: Iterate) -> bool:
     """Return whether the tie rule's point is within reach; if not, centre the search on it."""
     first = search.problem.first
@@ -149,8 +165,6 @@ def _has_finite_core(oracle: Oracle) -> bool:
 
 def _within(face: Face, planes: list[Plane], solution: Solution) -> Face:
     """Return the part of a face on which no plane shows an excess. They are its first limits."""
-    if not planes:
-        return face
     normals = np.array([-plane.slope / plane.scale for plane in planes])
     slacks = [
         (plane.slope @ (solution.amounts - plane.point) - plane.excess) / plane.scale

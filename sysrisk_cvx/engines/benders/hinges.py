@@ -228,7 +228,7 @@ def _kinds(cells: Sequence[Cells], rows: Indices) -> Indices:
     rng, p = np.random.default_rng(0), cells[0].centre.oracle.condition.p[rows]
     keys = []
     for own in cells:
-        mixture = rng.uniform(1, 2, len(own.lumps)) @ own.lumps[:, rows] / p
+        mixture = rng.uniform(1, 2, own.lumps.shape[0]) @ own.lumps[:, rows] / p
         keys.append(mixture.astype(np.float32))  # which drops the rounding of the division
         keys.append(np.where(np.isin(rows, own.singles), rows, -1))
     return _codes(keys)

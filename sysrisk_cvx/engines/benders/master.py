@@ -78,7 +78,9 @@ class Master:
             self.kinks = core[0].state(builder, self.moves, core[1], cells, self.zoom)
         self.slopes = [own.slopes(self.kinks.exact) for own in cells]
         parts = zip(cells, self.slopes, self.kinks.lifts, strict=True)
-        self.rows = [own.state(builder, self.moves, slopes, lifts) for own, slopes, lifts in parts]
+        self.rows = [
+            own.state(builder, self.moves, slopes, lifts, self.zoom) for own, slopes, lifts in parts
+        ]
         self.excursions = self._state_radius(builder, proximal.radius * scales)
         self.relaxation = builder.build(self.zoom * np.max(problem.limits.prices * scales))
 

@@ -108,7 +108,11 @@ class PieceKinks(Kinks):
         """Return the pieces that probes around an optimum find; on few rows, the whole rows."""
         first, model = self.problem.first, self.problem.model
         ways = np.random.default_rng(0).normal(size=(settings.PIECE_PROBES, first.size))
-        ways *= radius * first.scales
+        room = np.minimum(optimum.point - first.lower, first.upper - optimum.point)
+        # An amount at a limit moves one way only, so it must not outweigh those that move both.
+        ways *= (
+            radius * first.scales * np.where(room > radius * first.scales, 1, settings.ONE_SIDED)
+        )
         probes = [first.clip(optimum.point + sign * way) for way in ways for sign in (1, -1)]
         among = weights > 0
         among[self._whole_rows(known)] = False

@@ -22,6 +22,8 @@ from sysrisk_cvx.engines.benders.oracle import Cut
 from sysrisk_cvx.engines.benders.problem import Iterate, Problem
 from sysrisk_cvx.engines.benders.quasi_newton import Rough, kinks_of, reach
 from sysrisk_cvx.engines.benders.scenarios import ScenarioKinks
+from sysrisk_cvx.engines.benders.swaps import SwapCells
+from sysrisk_cvx.engines.ties import Distance
 from sysrisk_cvx.errors import NumericalError
 
 
@@ -47,6 +49,8 @@ class Search:
         The length of the last step, and by how much null steps have raised the core's budget.
     planes, farthest
         What bounds the optimal face beside the core: tangents, and a distance in scales.
+    quadratic
+        About the distance that the tie rule minimises on that face.
     """
 
     def __init__(self, rough: Rough) -> None:
@@ -60,6 +64,7 @@ class Search:
         self.origin, self.farthest = self.centre.point, 10.0 * settings.OUTGROWN
         self.core = self._empty()
         self.planes: list[Plane] = []
+        self.quadratic: Distance | None = None
         self._survey(self._radius(settings.FIRST_CURVED_STEP), self.core)
 
     def converge(self) -> tuple[Solution, Iterate]:
@@ -186,9 +191,11 @@ class Search:
         self.charges = (self.charges + multipliers) / 2
         nearly_met = np.all(trial.excesses < settings.NEARLY_MET * self.centre.scales)
         if (gain > settings.GOOD_STEP * promise and nearly_met) or not productive:
-            self.damping = max(self.damping / settings.RELIEF, settings.LEAST_DAMPING)
+            self.damping = max(self.damping / 10, settings.LEAST_DAMPING)
         # Only a real gain may shrink the core, or the same steps could come round again.
-        self.core = replace(self.core, cuts=self._used_cuts(solution, productive))
+        pairs = zip(solution.master.cells, solution.cell_masses, strict=True)
+        cuts = [own.used_cuts(masses) if productive else own.all_cuts() for own, masses in pairs]
+        self.core = replace(self.core, cuts=cuts)
         if not productive:
             self.learn_way(trial)
         elif not self.kinks.complete:
@@ -249,23 +256,16 @@ class Search:
     def _cuts(self, k: int) -> list[Cut]:
         return [self.centre.evaluations[k].cut, *self.core.cuts[k]]
 
-    def _used_cuts(self, solution: Solution, prune: bool) -> list[list[Cut]]:
-        """Return the cuts to keep. A smooth ρ needs them only at a kink, where several bind."""
-        kept = []
-        for cells, masses in zip(solution.master.cells, solution.cell_masses, strict=True):
-            cuts = [] if cells.offsets is None else list(map(Cut, cells.lumps, cells.offsets))
-            used = [cut for cut, mass in zip(cuts, masses, strict=False) if mass > 0]
-            kinked = cells.centre.oracle.condition.risk._kinked or len(used) > 1
-            kept.append(cuts if not prune else used if kinked else [])
-        return kept
+    def _cells(self, k: int) -> Cells:
+        here = self.centre.evaluations[k]
+        if here.oracle.has_levels:
+            return Cells.of_levels(here, self.core.singles[k])
+        if here.oracle.condition.risk._by_rank:
+            return SwapCells.of(here, self.core.cuts[k])
+        return Cells.of_cuts(here, self.core.cuts[k])
 
     def _master(self) -> Master:
-        cells = [
-            Cells.of_levels(here, singles) if here.oracle.has_levels else Cells.of_cuts(here, cuts)
-            for here, singles, cuts in zip(
-                self.centre.evaluations, self.core.singles, self.core.cuts, strict=True
-            )
-        ]
+        cells = [self._cells(k) for k in range(len(self.masses))]
         # Cuts never make a core complete, so they leave no radius free of damping.
         by_cuts = any(map(self._is_kinked_by_cuts, range(len(cells)))) or not self.kinks.complete
         step = max(self.step, self.radius)

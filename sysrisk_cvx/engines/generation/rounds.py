@@ -103,16 +103,18 @@ class _Rounds:
                 self.awake = awake
                 return start
         sample = _unconstrained(sample)
-        if not all(condition.risk.law_invariant for condition in model.conditions):
-            sample = model
-        quick, own = is_quick(model), first.on(sample)
-        point = acceptable_point(sample, own)
-        share = sample.p @ Screen(sample, own, NearestSplit(own, None), point).candidates()
+        if all(condition.risk.law_invariant for condition in model.conditions):
+            glimpse = sample.glimpse()
+        else:
+            glimpse = sample = model
+        quick, own = is_quick(model), first.on(glimpse)
+        point = acceptable_point(glimpse, own)
+        share = glimpse.p @ Screen(glimpse, own, NearestSplit(own, None), point).candidates()
         if quick and share > settings.MOST_AWAKE:
             return None
         if quick and 3 * len(sample.p) < len(model.p):
             with suppress(InfeasibleError, UnboundedError):  # the sample's troubles may be its own
-                point = benders.rough_optimum(sample, own, point).centre.point
+                point = benders.rough_optimum(sample, first.on(sample), point).centre.point
         self.awake = self._screen(point, ~self.awake, [np.zeros(0)]).candidates()
         return point
 

@@ -58,14 +58,18 @@ class _Rounds:
 
     def start(self, sample: InjectModel) -> Array | None:
         """Choose the first sleepers, and return the rough solution that chose them."""
-        if not all(condition.risk.law_invariant for condition in self.model.conditions):
-            sample = self.model
-        point = acceptable_point(sample, self.first)
+        if all(condition.risk.law_invariant for condition in self.model.conditions):
+            glimpse = sample.glimpse()
+        else:
+            glimpse = sample = self.model
+        point = acceptable_point(glimpse, self.first)
         if self.by_cuts:
-            if Sleepers(sample, self.first).share_awake(point) > settings.MOST_AWAKE:
+            if Sleepers(glimpse, self.first).share_awake(point) > settings.MOST_AWAKE:
                 return None
+            sleepers = Sleepers(sample, self.first)
+            sleepers.begin(point)
             with suppress(InfeasibleError, UnboundedError):  # the sample's troubles may be its own
-                point = benders.rough_optimum(sample, self.first, point).centre.point
+                point = benders.rough_optimum(sleepers.part().model, self.first, point).centre.point
         self.sleepers.begin(point)
         return point
 

@@ -234,6 +234,12 @@ class InjectModel(Table):
         p = self.p[rows] * factors
         return self.on(self.take(rows), p / p.sum(), rows)
 
+    def glimpse(self) -> Self:
+        """Return a sample that is just large enough to find a first acceptable point."""
+        return self.sample(
+            max(settings.START_ROWS, settings.START_ENTRIES // self.scenarios.shape[1])
+        )
+
     @cached_property
     def states(self) -> Indices:
         """For each scenario, the number of the split that it receives."""

@@ -1,6 +1,6 @@
 """The tie rules, which both engines apply to the optimal faces of their own small program."""
 
-from sysrisk_cvx.engines.ties.distance import Distance, distance_of
+from sysrisk_cvx.engines.ties.distance import Distance, distance_of, quadratic
 from sysrisk_cvx.engines.ties.rule import (
     Affine,
     Masses,
@@ -20,5 +20,6 @@ __all__ = [
     "free_amounts",
     "least_multipliers",
     "nearest_optimum",
+    "quadratic",
     "same_distance",
 ]

@@ -5,7 +5,7 @@ of D is Σ p (y - x) · J, and its Hessian is diagonal, with the entries Σ p �
 A cover rule links the pools. Their budgets then move one at a time, and the diagonal has to do.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,5 +49,18 @@ def distance_of(
 
         known[:] = budgets, sum(model.scan_where(among & (p > 0), block), np.zeros((2, first.size)))
         return known[1]
+
+    return slopes
+
+
+def quadratic(distances: Sequence[Distance], point: Array) -> Distance:
+    """Return the quadratic that agrees with the sum of some distances at a point."""
+    total = np.sum([distance(point) for distance in distances], axis=0)
+    gradient, hessian = total[0], total[1:]
+
+    def slopes(amounts: Array) -> Array:
+        move = amounts - point
+        change = hessian[0] * move if len(hessian) == 1 else hessian @ move
+        return np.vstack([gradient + change, hessian])
 
     return slopes
