@@ -46,3 +46,18 @@ def test_a_dear_budget_does_not_widen_the_certificate():
         return MEASURES["least capital"](C.Deterministic(lower=0, **price)).solve(X).risk
 
     assert risk(cost=[1, 1, 1, 1e9]) == pytest.approx(risk(upper={3: 0}), rel=1e-6)
+
+
+@pytest.mark.parametrize("price", [1e7, 1e8])
+def test_a_majority_of_dear_amounts_does_not_widen_the_certificate(price):
+    rng = np.random.default_rng(1)
+    x = 2 * rng.normal(size=(40, 5)) + rng.normal(size=(40, 1))
+    block, mean = A.GainLoss(1, 0.3), R.Expectation()
+    bound = 0.75 * sr.FirstAggregate(block, mean).solve(x).risk
+    funds = C.Fund([0, 1, 2], "a") + C.Fund([2, 3, 4], "b")
+    found, expected = (
+        sr.FirstInject(block, mean <= bound, layers).solve(x)
+        for layers in (funds + C.Deterministic(lower=0, cost=price), funds)
+    )
+    np.testing.assert_allclose(found.densities, expected.densities, atol=1e-5)
+    np.testing.assert_allclose(found.allocation, expected.allocation, atol=1e-5)

@@ -77,7 +77,7 @@ def audit_layers(model: InjectModel, answer: LayeredAnswer) -> LayeredAudit:
         breaches.append(breached)
 
     objective = model.layout.cost_of(d)
-    size = max(abs(objective), _cost_of_a_unit(model, answer, steps))
+    size = max(abs(objective), _cost_of_a_unit(model, answer, longest))
     size = max(size, settings.EXPOSURE_ROUNDING * abs(sums.exposure))
     slackness = np.abs(answer.prices.acceptance * excess).sum()
     gap = (abs(objective - answer.dual_value) + np.max(errors) + slackness) / size
@@ -155,13 +155,17 @@ def _total(blocks: Any) -> Any:
     return totals if isinstance(first, list) else type(first)(*totals)
 
 
-def _cost_of_a_unit(model: InjectModel, answer: LayeredAnswer, steps: Array) -> float:
-    """Return how much the objective moves with a unit of loss."""
+def _cost_of_a_unit(model: InjectModel, answer: LayeredAnswer, longest: Array) -> float:
+    """Return how much the objective moves with a unit of loss; at most what any step may cost."""
     if model.layers.budget is not None:
         return answer.scales[0]
     if callable(model.layout.cost):
         return price_level(model, answer.amounts, answer.unit) * answer.unit
-    return np.median(model.layers.unit_costs * steps) / np.median(answer.steps) * answer.unit
+    costs, steps = model.layers.unit_costs, np.minimum(answer.steps, longest)
+    typical = np.median(costs * steps) / np.median(answer.steps) * answer.unit
+    limited = np.isfinite(longest)
+    outlays = np.abs(model.layers.prices[limited]) * longest[limited]
+    return min(typical, outlays.min(initial=np.inf))
 
 
 def _first_stage_error(
