@@ -32,6 +32,9 @@ LIMITS = {
     "shares that add up": pool(lambda y: [y <= total(y) / 2]),
     "no floors": pool(lambda y: [10 * y[:, 1] <= 2 * cp.sum(y, axis=1)], None),
     "tables": pool(lambda y: [y[:, :3] <= CAPS[:, :3], -2 * y[:, 4] <= -0.1, y[:, 0] <= 1]),
+    "one cap, rounded in three ways": pool(
+        lambda y: [y[:, 0] <= 0.3, 0.1 * y[:, 0] <= 0.1 * 0.3 + 1e-17, y[:, 0] / 3 <= 0.1]
+    ),
     "sectors": Grouped(
         [[0, 1], [2, 3, 4, 5]],
         lower=0,

@@ -89,19 +89,29 @@ def _limits_of(model: InjectModel) -> list[_Limits] | None:
 
 
 def _read(layout: Layout, form: RowForm, shape: tuple[int, ...]) -> _Limits | None:
+    """Find the member, a and c of each column; return None unless all are limits."""
     matrix, offset = form
-    columns, alone = np.arange(matrix.shape[1]), np.count_nonzero(matrix, axis=0) == 1
+    columns = np.arange(matrix.shape[1])
+    alone = np.count_nonzero(matrix, axis=0) == 1  # a floor or a cap, with c = 0
     members = np.where(alone, np.abs(matrix), matrix).argmax(axis=0)
     common = np.where(alone, 0, matrix.min(axis=0))
     factors = matrix[members, columns] - common
+
     expected = layout.membership[:, layout.group_of[members]] * common
     expected[members, columns] += factors
     fits = np.all(np.abs(matrix - expected) <= settings.ROUNDING * np.abs(factors), axis=0)
     is_share = (common < 0) & (-common < factors) & ~offset.any(axis=0)
     if not np.all(fits & (alone | is_share)):
         return None
-    shares, bounds = np.where(alone, np.nan, -common), np.where(alone, -offset, np.nan)
-    return _Limits(shape, members, factors, shares / factors, bounds / factors)
+
+    shares = np.where(alone, np.nan, -common) / factors
+    bounds = np.where(alone, -offset, np.nan) / factors
+    return _Limits(shape, members, factors, shares, bounds)
+
+
+def _equal(bounds: Array, others: Array) -> Mask:
+    """Return which bounds are the same, but for the rounding of their division by a."""
+    return np.isclose(bounds, others, rtol=settings.CANCELLATION, atol=0)
 
 
 def _row_sizes(shares: Array) -> Array:
@@ -115,9 +125,8 @@ def _of_an_empty_pool(shares: Array) -> Array:
     The floors then have the prices μ = 1 + σ - shares · σ.
     """
     own = np.diag(1.0 * (shares > 0))
-    sigma = nnls(
-        np.vstack([own * _row_sizes(shares), own - shares]), np.repeat([0.0, -1.0], len(shares))
-    )[0]
+    terms = np.vstack([own * _row_sizes(shares), own - shares])  # σ, and then μ - 1
+    sigma = nnls(terms, np.repeat([0.0, -1.0], len(shares)))[0]
     return sigma / max(np.max(shares @ sigma - sigma), 1)
 
 
@@ -224,14 +233,15 @@ class _Pools:
             (CAP, self.upper, layout.upper, caps),
         ):
             tight = [
-                (each.bounds == table[:, each.members]) & (side * each.factors > 0)
+                _equal(each.bounds, table[:, each.members]) & (side * each.factors > 0)
                 for each in self.limits
             ]
-            count = 1.0 * (table == own)
+            own_binds = _equal(table, own)
+            count = 1.0 * own_binds
             for each, binds in zip(self.limits, tight, strict=True):
                 np.add.at(count.T, each.members, binds.T)
             worth = worth / count
-            totals.append(-side * (p @ (worth * (table == own))))
+            totals.append(-side * (p @ (worth * own_binds)))
             for k, (each, binds) in enumerate(zip(self.limits, tight, strict=True)):
                 constraints[k] = constraints.get(k, 0) + worth[:, each.members] * binds
         for k, (shape, members, factors, shares, _) in enumerate(self.limits):
