@@ -23,7 +23,8 @@ import numpy as np
 from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.aggregation.network.shares import Shares
 
-# The first two affect the speed only, and the next two the memory.
+# The first three affect the speed only, and the next two the memory.
+_FIRST_ROOM = 8  # pivots that a path has room for; it doubles when they are used up
 _BATCH_ENTRIES = 30_000  # of the scenarios that pivot together
 _STILL_BUSY = 0.7  # of those scenarios; setting the others aside costs a copy
 _BATCH_TABLEAUS = 4_000_000  # entries of their tableaus, if those were whole
@@ -89,7 +90,8 @@ class Simplex:
         basic, needy = np.tile(np.arange(size), (count, 1)), (deficits >= 0).astype(float)
         basis = basic, basic + size, 2 * needy - 1, deficits
         rates = self.weights[which], self.shares.weighted(needy, which) - needy
-        need, factors = np.maximum(deficits, 0).sum(axis=1), np.empty((count, 2, 8, size))
+        need = np.maximum(deficits, 0).sum(axis=1)
+        factors = np.empty((count, 2, _FIRST_ROOM, size))
         return _Paths(rows, places, *basis, *rates, need, factors), matrices
 
 
