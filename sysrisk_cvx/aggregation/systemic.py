@@ -10,7 +10,7 @@ from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.aggregation.base import Aggregation, columns_of, row_sums
 from sysrisk_cvx.block import Form
 from sysrisk_cvx.errors import InputError
-from sysrisk_cvx.loss import LossFunction, half_square, require_loss
+from sysrisk_cvx.loss import Linear, LossFunction, half_square, require_loss
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -164,6 +164,8 @@ class Mixed(Aggregation):
         return Form(sum(parts))
 
     def _corners(self, count: int) -> Array | None:
+        if self.separable and isinstance(self.loss, Linear):
+            return np.zeros((1, count))
         return np.zeros((0, count)) if self.loss._smooth else None
 
     def symmetric(self, members: Indices) -> bool:

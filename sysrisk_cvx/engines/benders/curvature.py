@@ -149,12 +149,13 @@ def _of_recourse(model: InjectModel, centre: Evaluation, mass: Array, step: floa
         x, recourse = oracle.condition.take(rows), oracle.recourse.on(rows)
         hessian = recourse.hessian(x, centre.point, mass[rows] * factors)
         return hessian * np.outer(first.scales, first.scales)
-    rows, factors = sample_rows(chances, _sample_size(centre, step))
+    exact = step == settings.NARROW_STEP
+    moves = probes(model, oracle, exact)
+    rows, factors = sample_rows(chances, _sample_size(model, exact, len(moves)))
     x = np.asfortranarray(oracle.condition.take(rows))
     weights = (mass[rows] * factors)[None, :]
-    exact = step == settings.NARROW_STEP
     middle = oracle.respond(x, rows, centre.point).nu if exact else None
-    for signs, amounts, columns in probes(model, oracle, exact):
+    for signs, amounts, columns in moves:
         move = step * first.scales * signs
         low, high = first.probe(centre.point - move), first.probe(centre.point + move)
         before, after = (oracle.respond(x, rows, point).nu for point in (low, high))
@@ -176,10 +177,11 @@ def _is_uneven(before: Array, middle: Array, after: Array) -> Mask:
     return (np.abs(before - 2 * middle + after) > smooth) | (change > settings.UNEVEN_BEND * size)
 
 
-def _sample_size(centre: Evaluation, step: float) -> int:
-    exact = step == settings.NARROW_STEP
-    least = settings.HESSIAN_SAMPLE if exact else settings.METRIC_SAMPLE
-    return max(least, int(settings.SAMPLE_SHARE * len(centre.system)))
+def _sample_size(model: InjectModel, exact: bool, probe_count: int) -> int:
+    rows, columns = model.scenarios.shape
+    affordable = settings.METRIC_ENTRIES // (probe_count * columns)
+    least = settings.HESSIAN_SAMPLE if exact else np.clip(affordable, *settings.METRIC_SAMPLE)
+    return int(max(least, settings.SAMPLE_SHARE * rows))
 
 
 def _risk_sample(centre: Evaluation, certain: Indices) -> tuple[Indices, Array]:

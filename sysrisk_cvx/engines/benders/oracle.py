@@ -94,7 +94,8 @@ class Oracle:
     @cached_property
     def keeps_slopes(self) -> bool:
         """Whether a table of ν is small enough to keep, and costs more to compute than to read."""
-        scenarios, costly = self.condition.scenarios, not self.condition.aggregation.separable
+        scenarios, aggregation = self.condition.scenarios, self.condition.aggregation
+        costly = not aggregation.separable or aggregation._corners(scenarios.shape[1]) is None
         small = scenarios.shape[0] * self.first.width <= settings.MOST_GATHERED
         return small and scenarios.in_memory and (costly or self.first.pooled)
 

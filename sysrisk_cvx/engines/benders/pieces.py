@@ -80,7 +80,7 @@ class PieceKinks(Kinks):
             kept = own | np.isin(pieces.numbers, known)
             kept[order[: settings.BUNDLE_MEMORY * int(most)]] = True
             bundle.pieces = pieces.chosen(kept)
-        return np.setdiff1d(np.concatenate(found), known)
+        return np.setdiff1d(np.concatenate([*found, self._crowded()]), known)
 
     def crossed(
         self, centre: Iterate, trial: Iterate, weights: Array, known: Indices, most: float
@@ -102,7 +102,7 @@ class PieceKinks(Kinks):
             for end, nu in ((here, before), (there, after)):
                 own = rows[kinked]
                 found.append(bundle.add(end.point, own, end.system[own], nu[kinked]))
-        return np.setdiff1d(np.concatenate(found), known)
+        return np.setdiff1d(np.concatenate([*found, self._crowded()]), known)
 
     def at(self, optimum: Iterate, radius: float, weights: Array, known: Indices) -> Indices:
         """Return the pieces that probes around an optimum find; on few rows, the whole rows."""
@@ -110,9 +110,8 @@ class PieceKinks(Kinks):
         ways = np.random.default_rng(0).normal(size=(settings.PIECE_PROBES, first.size))
         room = np.minimum(optimum.point - first.lower, first.upper - optimum.point)
         # An amount at a limit moves one way only, so it must not outweigh those that move both.
-        ways *= (
-            radius * first.scales * np.where(room > radius * first.scales, 1, settings.ONE_SIDED)
-        )
+        steps = radius * first.scales
+        ways *= np.where(room > steps, steps, settings.ONE_SIDED * steps)
         probes = [first.clip(optimum.point + sign * way) for way in ways for sign in (1, -1)]
         among = weights > 0
         among[self._whole_rows(known)] = False
@@ -139,6 +138,13 @@ class PieceKinks(Kinks):
             pieces = pieces.chosen(~np.isin(pieces.rows, rows))
             parts.append(_Stated.of(builder, moves, bundle, pieces, own, zoom))
         return _StatedPieces(self.problem, whole, parts)
+
+    def _crowded(self) -> Indices:
+        """Return the rows with pieces, if they are so few that each has many kinks."""
+        owners = np.concatenate([bundle.pieces.rows for bundle in self.bundles])
+        rows, columns = np.unique(owners), self.problem.model.scenarios.shape[1]
+        few = len(rows) <= min(self.problem.first.size, settings.MOST_WHOLE_ENTRIES / columns)
+        return rows if few and len(owners) >= settings.CROWDED * len(rows) else rows[:0]
 
     def _whole_rows(self, kinks: Indices) -> Indices:
         return kinks[kinks < len(self.problem.model.p)]
