@@ -7,6 +7,7 @@ the kinks out, and serves as the metric of quasi-Newton and proximal steps.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,10 +21,14 @@ from sysrisk_cvx.engines.benders.kinks import StatedKinks
 from sysrisk_cvx.engines.benders.oracle import Evaluation
 from sysrisk_cvx.engines.benders.probes import probes
 from sysrisk_cvx.engines.benders.problem import Iterate, Problem
+from sysrisk_cvx.engines.cones import diagonal
 from sysrisk_cvx.engines.model import InjectModel, sample_rows, weighted
 
+#: A matrix that is dense for a few amounts, and sparse for many.
+Metric = Any
 
-def wide_metric(problem: Problem, centre: Iterate, multipliers: Array) -> Array:
+
+def wide_metric(problem: Problem, centre: Iterate, multipliers: Array) -> Metric:
     """Return a positive definite metric; a sparse one if a dense master would be slow.
 
     A rare scenario can make one diagonal entry huge, which would freeze that amount.
@@ -43,7 +48,13 @@ def wide_metric(problem: Problem, centre: Iterate, multipliers: Array) -> Array:
     shrink = np.maximum(hessian.diagonal() / (settings.MOST_CURVATURE * reference), 1) ** -0.5
     floor = np.where(first.rates > 0, settings.EXPONENTIAL_FLOOR, settings.METRIC_FLOOR) * reference
     missing = np.maximum(floor - hessian.diagonal(), settings.METRIC_FLOOR * reference)
-    return hessian * np.outer(shrink, shrink) + np.diag(missing)
+    metric = rescaled(sparse.csr_array(hessian), shrink) + diagonal(missing)
+    return metric.toarray() if dense else metric
+
+
+def rescaled(metric: Metric, factors: Array) -> Metric:
+    """Return the metric with each row and each column multiplied by a factor."""
+    return diagonal(factors) @ metric @ diagonal(factors)
 
 
 def smooth_hessian(
@@ -226,7 +237,10 @@ def _of_risk(centre: Evaluation, rows: Indices, p: Array, jacobian: Array, step:
 
 def _symmetric(matrix: Array, steps: Array) -> Array:
     """Take each pair of entries from the column with the longer step, which has less rounding."""
-    longer = np.sign(steps[None, :] - steps[:, None]) * (steps[None, :] != steps[:, None])
-    similar = np.maximum.outer(steps, steps) < 10 * np.minimum.outer(steps, steps)
-    share = np.where(similar, 0.5, (1 + longer) / 2)
-    return share * matrix + (1 - share) * matrix.T
+    rows, columns = np.nonzero(matrix)
+    own, other, result = steps[columns], steps[rows], np.zeros(matrix.shape)
+    similar = (own == other) | (np.maximum(own, other) < 10 * np.minimum(own, other))
+    taken = np.where(similar, 0.5, own > other) * matrix[rows, columns]
+    result[rows, columns] = taken
+    result[columns, rows] += taken
+    return result

@@ -20,7 +20,7 @@ from scipy import sparse
 from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.benders.cells import Cells
-from sysrisk_cvx.engines.benders.curvature import smooth_hessian
+from sysrisk_cvx.engines.benders.curvature import Metric, smooth_hessian
 from sysrisk_cvx.engines.benders.kinks import Kinks, StatedKinks
 from sysrisk_cvx.engines.benders.problem import Iterate, Problem
 from sysrisk_cvx.engines.cones import (
@@ -39,7 +39,7 @@ from sysrisk_cvx.errors import NumericalError
 class Proximal(NamedTuple):
     """The metric M, the radius in scales, and the length of the step that is expected."""
 
-    metric: Array
+    metric: Metric
     radius: float
     step: float
 
@@ -93,11 +93,12 @@ class Master:
             quadratic += self.hessian
         self.data = replace(self.relaxation.data, P=quadratic)
 
-    def _scaled(self, columns: Indices, matrix: Array) -> sparse.csr_array:
+    def _scaled(self, columns: Indices, matrix: Metric) -> sparse.csr_array:
         """Return a quadratic term in these columns, as the solver gets it."""
         sizes, count = self.relaxation.column_sizes[columns], len(self.relaxation.column_sizes)
-        first, second = np.nonzero(matrix)
-        values = matrix[first, second] * sizes[first] * sizes[second] / self.relaxation.cost_size
+        first, second = matrix.nonzero()
+        entries = matrix[first, second] if first.size else np.zeros(0)
+        values = entries * sizes[first] * sizes[second] / self.relaxation.cost_size
         return sparse.csr_array((values, (columns[first], columns[second])), (count, count))
 
     def solve(self) -> "Solution":

@@ -80,7 +80,7 @@ class PieceKinks(Kinks):
             kept = own | np.isin(pieces.numbers, known)
             kept[order[: settings.BUNDLE_MEMORY * int(most)]] = True
             bundle.pieces = pieces.chosen(kept)
-        return np.setdiff1d(np.concatenate([*found, self._crowded()]), known)
+        return np.setdiff1d(np.concatenate([*found, self._crowded(centre)]), known)
 
     def crossed(
         self, centre: Iterate, trial: Iterate, weights: Array, known: Indices, most: float
@@ -102,7 +102,7 @@ class PieceKinks(Kinks):
             for end, nu in ((here, before), (there, after)):
                 own = rows[kinked]
                 found.append(bundle.add(end.point, own, end.system[own], nu[kinked]))
-        return np.setdiff1d(np.concatenate([*found, self._crowded()]), known)
+        return np.setdiff1d(np.concatenate([*found, self._crowded(centre)]), known)
 
     def at(self, optimum: Iterate, radius: float, weights: Array, known: Indices) -> Indices:
         """Return the pieces that probes around an optimum find; on few rows, the whole rows."""
@@ -139,12 +139,19 @@ class PieceKinks(Kinks):
             parts.append(_Stated.of(builder, moves, bundle, pieces, own, zoom))
         return _StatedPieces(self.problem, whole, parts)
 
-    def _crowded(self) -> Indices:
-        """Return the rows with pieces, if they are so few that each has many kinks."""
+    def _crowded(self, centre: Iterate) -> Indices:
+        """Return the rows with most pieces, if so few have a mass that each has many kinks."""
+        model = self.problem.model
+        most = settings.MOST_WHOLE_ENTRIES // model.scenarios.shape[1]
+        counted = np.count_nonzero(np.any([each.cut.mass for each in centre.evaluations], axis=0))
         owners = np.concatenate([bundle.pieces.rows for bundle in self.bundles])
-        rows, columns = np.unique(owners), self.problem.model.scenarios.shape[1]
-        few = len(rows) <= min(self.problem.first.size, settings.MOST_WHOLE_ENTRIES / columns)
-        return rows if few and len(owners) >= settings.CROWDED * len(rows) else rows[:0]
+        rows, counts = np.unique(owners, return_counts=True)
+        # Any other Λ, such as a network, fills in the master's factors when it is stated whole.
+        separable = all(condition.aggregation.separable for condition in model.conditions)
+        if counted > min(self.problem.first.size, most) or not separable:
+            return rows[:0]
+        fullest = np.argsort(-counts, kind="stable")[:most]
+        return rows[fullest[counts[fullest] >= settings.CROWDED]]
 
     def _whole_rows(self, kinks: Indices) -> Indices:
         return kinks[kinks < len(self.problem.model.p)]

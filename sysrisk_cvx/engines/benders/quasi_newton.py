@@ -16,7 +16,7 @@ import numpy as np
 from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.engines import settings, trace
 from sysrisk_cvx.engines.benders.cells import Cells
-from sysrisk_cvx.engines.benders.curvature import wide_metric
+from sysrisk_cvx.engines.benders.curvature import Metric, wide_metric
 from sysrisk_cvx.engines.benders.hinges import HingeKinks
 from sysrisk_cvx.engines.benders.kinks import Kinks
 from sysrisk_cvx.engines.benders.layer_kinks import LayerKinks
@@ -24,6 +24,7 @@ from sysrisk_cvx.engines.benders.master import Master, Proximal
 from sysrisk_cvx.engines.benders.pieces import PieceKinks
 from sysrisk_cvx.engines.benders.problem import Iterate, Problem
 from sysrisk_cvx.engines.benders.scenarios import ScenarioKinks
+from sysrisk_cvx.engines.cones import diagonal
 from sysrisk_cvx.engines.model import FirstStage, InjectModel
 from sysrisk_cvx.engines.recourse import acceptable_point
 from sysrisk_cvx.errors import InfeasibleError, NumericalError, TimeLimitError, UnboundedError
@@ -35,7 +36,7 @@ class Rough(NamedTuple):
     problem: Problem
     centre: Iterate
     multipliers: Array
-    metric: Array
+    metric: Metric
 
 
 def kinks_of(problem: Problem) -> Kinks:
@@ -68,7 +69,7 @@ def rough_optimum(model: InjectModel, first: FirstStage, start: Array | None = N
         problem, centre, _, metric = rough
         # The first step only has to meet the user's limits, and no later one may be endless.
         least = settings.LEAST_METRIC / longest if centre.admissible else 10
-        proximal = Proximal(metric + least * np.diag(problem.unit_metric), 0.0, last)
+        proximal = Proximal(metric + least * diagonal(problem.unit_metric), 0.0, last)
         cells = [Cells.of_cuts(evaluation) for evaluation in centre.evaluations]
         solution = Master(problem, centre, cells, proximal).solve()
         multipliers = solution.multipliers
@@ -141,7 +142,7 @@ def _measured(problem: Problem, point: Array) -> Rough:
     return Rough(problem, centre, multipliers, wide_metric(problem, centre, multipliers))
 
 
-def _bfgs(metric: Array, centre: Iterate, trial: Iterate, multipliers: Array) -> Array:
+def _bfgs(metric: Metric, centre: Iterate, trial: Iterate, multipliers: Array) -> Metric:
     """Return the BFGS update, damped as by Powell (1978) so that the metric stays definite."""
     if not trial.finite:
         return metric
@@ -153,7 +154,7 @@ def _bfgs(metric: Array, centre: Iterate, trial: Iterate, multipliers: Array) ->
     if not (0 < expected < np.inf and found < settings.MOST_SURPRISE * expected):
         return metric
     least = settings.POWELL_DAMPING * expected
-    if len(move) > settings.MOST_DENSE_AMOUNTS:  # a diagonal metric only learns its size
+    if len(move) > settings.MOST_DENSE_AMOUNTS:  # a sparse metric only learns its size
         return metric * np.sqrt(max(found, least) / expected)
     if found < least:
         change += (foreseen - change) * (least - found) / (expected - found)

@@ -16,6 +16,7 @@ from sysrisk_cvx.engines import settings, trace
 from sysrisk_cvx.engines.benders import edges
 from sysrisk_cvx.engines.benders.cells import Cells, is_new
 from sysrisk_cvx.engines.benders.core import NONE, Core, Plane
+from sysrisk_cvx.engines.benders.curvature import rescaled
 from sysrisk_cvx.engines.benders.hinges import HingeKinks
 from sysrisk_cvx.engines.benders.master import Master, Proximal, Solution
 from sysrisk_cvx.engines.benders.oracle import Cut
@@ -180,7 +181,7 @@ class Search:
         self.kinks = self.kinks.on(self.problem)
         self.centre = self.problem.evaluate(point, self.centre.admissible)
         shrink = np.sqrt(first.scales / self.problem.first.scales)
-        self.metric = self.metric * np.outer(shrink, shrink)
+        self.metric = rescaled(self.metric, shrink)
         self.damping = min(self.damping, settings.FIRST_DAMPING)
 
     def _serious_step(self, solution: Solution, trial: Iterate, productive: bool) -> None:

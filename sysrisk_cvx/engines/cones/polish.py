@@ -56,7 +56,8 @@ def solve_accurately(
 
 def _first_solve(data: ConeData, options: Mapping[str, Any]) -> Point:
     """Solve a large, well-scaled program with a cost at which its many multipliers are not tiny."""
-    if options or len(data.b) < settings.LARGE_PROGRAM:
+    large = len(data.b) >= settings.LARGE_PROGRAM or data.A.nnz >= settings.LARGE_MASTER
+    if options or not large:
         return clarabel_solve(data, options)
     factor, own = settings.LARGE_COST, {} if data.cones else settings.AS_SCALED
     point = clarabel_solve(replace(data, P=factor * data.P, c=factor * data.c), own)
