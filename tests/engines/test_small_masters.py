@@ -118,3 +118,10 @@ def result_of_a_linear_program(x, level):
     before = np.sort(x.sum(axis=1))[-round(1500 * (1 - level)) :].mean()
     limits = [tail <= before / 2, d <= x.max(axis=0)]
     return cp.Problem(cp.Minimize(cp.sum(d)), limits).solve(cp.HIGHS)
+
+
+@pytest.mark.parametrize("measure", [TAIL, risk.Expectation()], ids=repr)
+def test_institutions_alone_beside_a_pool_by_state(measure):
+    x = losses(rounded=True)
+    sets = allocation.Grouped([[0, 1, 2], [3], [4], [5]], np.arange(ROWS) % 2, lower=0)
+    assert_as_one_program(halving(agg.Shortfall(), measure, sets, x), x)

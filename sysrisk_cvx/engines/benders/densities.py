@@ -68,9 +68,16 @@ def _duals(master: Master, rows: Indices) -> sparse.csr_array:
 
 
 def _of_states(master: Master, face: Face) -> ties.Masses:
-    rows = master.limits.budget
-    p = np.repeat(master.problem.model.state_weights, rows.shape[1])
-    return ties.Masses(ties.Affine(_duals(master, rows), np.zeros(rows.size)), p)
+    """Return the pools' ν by state, and the ξ of the institutions that stand alone."""
+    model = master.problem.model
+    rows, alone = master.limits.budget[:, model.layout.sizes > 1], ~model.layout.shares_budget
+    image, offset = _duals(master, rows), np.zeros(rows.size)
+    p = np.repeat(model.state_weights, rows.shape[1])
+    if alone.any():
+        own, own_p = masses(master, "xi", alone, face)
+        image = sparse.vstack([image, own.image], format="csr")
+        offset, p = np.append(offset, own.offset), np.append(p, own_p)
+    return ties.Masses(ties.Affine(image, offset), p)
 
 
 def masses(master: Master, field: str, columns: Mask, face: Face) -> ties.Masses:

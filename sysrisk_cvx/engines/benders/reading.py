@@ -191,4 +191,12 @@ def _scaling(solution: Solution, means: Array, noise: float) -> Callable[[Array,
         return lambda nu, rows: probability_densities(nu[:, columns], means[columns], noise)
     mass, states = solution.duals[solution.master.limits.budget], model.states
     by_state = probability_densities(per_probability(mass, model.state_weights), mass.sum(0), noise)
-    return lambda nu, rows: by_state[states[rows]]
+    alone = model.layout.sizes == 1
+    columns = np.array([group[0] for group in model.layout.groups])[alone]
+
+    def densities(xi: Array, rows: Any) -> Array:
+        nu = by_state[states[rows]]
+        nu[:, alone] = probability_densities(xi[:, columns], means[columns], noise)
+        return nu
+
+    return densities
