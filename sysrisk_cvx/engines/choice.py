@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from sysrisk_cvx.engines.model import (
     Model,
     Table,
     diagnosis,
+    sparing_budgets,
     structure,
 )
 from sysrisk_cvx.engines.recourse import is_quick
@@ -28,6 +29,8 @@ from sysrisk_cvx.errors import (
     UnboundedError,
 )
 from sysrisk_cvx.results.certificate import TOLERANCE, Certificate
+
+T = TypeVar("T")
 
 
 class Plan(NamedTuple):
@@ -45,7 +48,7 @@ def solve_inject(model: InjectModel, method: str, solver: str | None) -> tuple[A
     first, sample = FirstStage.sampled(model)
     diagnosis.require_reachable(model, first.largest)
 
-    def run(plan: Plan) -> tuple[Answer, Audit]:
+    def run(first: FirstStage, plan: Plan) -> tuple[Answer, Audit]:
         with trace.current().attempt(plan.engine, plan.solver.name) as engine:
             answer = find_answer(model, first, sample, plan, insist=method == "decomposition")
             engine[0] = answer.method
@@ -53,8 +56,14 @@ def solve_inject(model: InjectModel, method: str, solver: str | None) -> tuple[A
             require_passed(checked.certificate)
             return answer, checked
 
+    attempts, sparing = plans(model, method, solver), sparing_budgets(first)
+    if sparing is not first:
+        apart = [plan for plan in attempts if plan.engine != "conic"]
+        found = _spared(apart[:1], partial(run, sparing))
+        if found and sparing.affords(found[0].amounts):
+            return found
     try:
-        return trace.first_success(plans(model, method, solver), run)
+        return trace.first_success(attempts, partial(run, first))
     except (trace.HopelessError, TimeLimitError):
         raise
     except NumericalError as error:
@@ -113,8 +122,10 @@ def solve_layers(model: InjectModel, method: str, solver: str | None) -> Account
             return Accounts(model, answer, checked)
 
     attempts, sparing = _layered_plans(model, method, solver), layers.within_means(model, first)
-    if sparing is not first and (accounts := _spared(attempts[:2], run, sparing)):
-        return accounts
+    if sparing is not first:
+        accounts = _spared(attempts[:2], partial(run, sparing))
+        if accounts and sparing.affords(accounts.answer.amounts):
+            return accounts
     try:
         return trace.first_success(attempts, partial(run, first))
     except (trace.HopelessError, TimeLimitError):
@@ -123,17 +134,14 @@ def solve_layers(model: InjectModel, method: str, solver: str | None) -> Account
         raise _not_certified(error, method) from None
 
 
-def _spared(
-    attempts: list[Plan], run: Callable[[FirstStage, Plan], Accounts], sparing: FirstStage
-) -> Accounts | None:
-    """Solve with short steps for dear layers; return None if those layers may be needed."""
+def _spared(attempts: list[Plan], run: Callable[[Plan], T]) -> T | None:
+    """Solve with short steps for dear amounts; return None if that fails."""
     try:
-        accounts = trace.first_success(attempts, partial(run, sparing))
+        return trace.first_success(attempts, run)
     except TimeLimitError:
         raise
     except (InfeasibleError, UnboundedError, NumericalError):
         return None  # no verdict holds that was reached with steps too short
-    return accounts if np.all(np.abs(accounts.answer.amounts) <= sparing.longest) else None
 
 
 def _layered_plans(model: InjectModel, method: str, solver: str | None) -> list[Plan]:

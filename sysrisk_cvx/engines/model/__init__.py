@@ -9,7 +9,7 @@ from sysrisk_cvx.engines.model.answer import (
     probability_densities,
     snapped,
 )
-from sysrisk_cvx.engines.model.dear import affordable
+from sysrisk_cvx.engines.model.dear import affordable, sparing_budgets
 from sysrisk_cvx.engines.model.first_stage import FirstStage
 from sysrisk_cvx.engines.model.layered import LayeredAnswer
 from sysrisk_cvx.engines.model.merging import merged_risk
@@ -55,5 +55,6 @@ __all__ = [
     "probability_densities",
     "sample_rows",
     "snapped",
+    "sparing_budgets",
     "weighted",
 ]

@@ -10,6 +10,7 @@ import numpy as np
 from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.allocation.scheme import Scheme
 from sysrisk_cvx.engines import settings
+from sysrisk_cvx.engines.model.first_stage import FirstStage
 
 
 def affordable(scheme: Scheme, amounts: Array, steps: Array, unit: float) -> Array:
@@ -21,6 +22,18 @@ def affordable(scheme: Scheme, amounts: Array, steps: Array, unit: float) -> Arr
     # Without a floor, a dear amount is worth selling.
     limited = (prices > 0) & np.isfinite(scheme.first_stage.lower)
     return np.divide(settings.DEAR * outlay, prices, np.full(len(prices), np.inf), where=limited)
+
+
+def sparing_budgets(first: FirstStage) -> FirstStage:
+    """Return the first stage of a plain set with short steps for its dear budgets, or itself."""
+    layout = first.layout
+    if callable(layout.cost):
+        return first
+    prices = layout.cost if first.pooled else np.tile(layout.cost[layout.group_of], first.count)
+    outlay = prices.min() * np.maximum(first.scales, first.unit)
+    longest = np.where(np.isfinite(first.lower), settings.DEAR * outlay / prices, np.inf)
+    dear = first.scales > settings.OUTGROWN * longest
+    return first.shortened(np.where(dear, longest, np.inf)) if dear.any() else first
 
 
 def _bill(scheme: Scheme, amounts: Array) -> float:

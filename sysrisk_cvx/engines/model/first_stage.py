@@ -222,6 +222,10 @@ class FirstStage:
         typical = np.where(scales < self.scales, shrunk, self.typical)
         return replace(self, scales=scales, typical=typical, longest=longest)
 
+    def affords(self, point: Array) -> bool:
+        """Return whether a point has no need of the amounts whose steps were `shortened`."""
+        return bool(np.all(np.abs(point) <= self.longest))
+
     def suits(self, point: Array) -> bool:
         """Return whether the scales are still of the size of the moves around a point."""
         return bool(np.all(self.fitted(point).scales < settings.OUTGROWN * self.scales))
