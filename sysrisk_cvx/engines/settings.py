@@ -44,6 +44,8 @@ LARGE_COST = 100  # of a large master; it gains two digits, which saves the poli
 #: A master has its own scales, and the solver's would double its iterations.
 AS_SCALED = {"equilibrate_enable": False, "iterative_refinement_enable": False}
 REFINED = {"iterative_refinement_enable": True}
+#: Equations alone take a few iterations. If they conflict, the solver would go on to its limit.
+ONLY_EQUATIONS = REFINED | {"max_iter": 15}
 #: The solver's regularisation, times a large multiplier, is an error that steps cannot remove.
 LESS_REGULARISATION = {"static_regularization_constant": 1e-12}
 REMOTE_LIMIT = 1e-3  # a row is at least this share of its right side, so far limits stay in range
@@ -211,6 +213,7 @@ NO_SWAP = 1e-14  # the mass that rounding alone moves across a rank
 SAME_SWAP_SLOPE = 1e-6  # of a swap's terms; its masses are differences, with few digits left
 LEAST_SWAPS = 20  # into which a cut of a distortion may fall
 SWAPS_AN_AMOUNT = 1  # likewise; at a vertex, at most one tie an amount binds
+SMALL_TIE = 4  # scenarios, whose 24 orders the shakes can find
 RECENT_CUTS = 6  # are kept even if none of their swaps binds
 SAME_SMOOTH_CUT = 1e-3  # nearer cuts of a smooth ρ only repeat its curvature
 FARTHEST_CUT = 1e4  # the excess at which a cut's offset is lost in rounding

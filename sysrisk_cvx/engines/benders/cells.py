@@ -53,7 +53,7 @@ class Cells:
     def of_cuts(cls, centre: Evaluation, others: Sequence[Cut] = ()) -> "Cells":
         """Return the centre's own cut, and then the others."""
         cuts = [centre.cut, *(cut for cut in others if is_new(centre, cut, [centre.cut]))]
-        masses, offsets = map(np.array, zip(*cuts, strict=True))
+        masses, offsets, _ = map(np.array, zip(*cuts, strict=True))
         return cls(centre, masses, np.zeros(0, dtype=np.intp), offsets)
 
     @classmethod

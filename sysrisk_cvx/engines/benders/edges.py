@@ -51,7 +51,7 @@ def tied_cuts(centre: Evaluation, known: list[Cut]) -> list[Cut]:
         shift = reach * rng.normal(size=len(level))
         for system in ((level + shift)[kind], (level - shift)[kind]):
             mass = condition.p * condition.density(system)
-            cut = Cut(mass, float(mass @ system) - condition.rate(system) + condition.bound)
+            cut = Cut(mass, float(mass @ system) - condition.rate(system) + condition.bound, True)
             idle += 1 if len(cuts) > given else 3  # most tables have no tie at all
             if is_new(centre, cut, cuts):
                 cuts.append(cut)

@@ -16,10 +16,14 @@ from sysrisk_cvx.engines.recourse import Recourse, Response
 
 
 class Cut(NamedTuple):
-    """A linear function ``mass · L - offset`` of the system losses, never above ρ(L) - bound."""
+    """A linear function ``mass · L - offset`` of the system losses, never above ρ(L) - bound.
+
+    It is `shaken` if it only serves the tie rule, as one more order of scenarios that tie.
+    """
 
     mass: Array
     offset: float
+    shaken: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -52,7 +52,13 @@ class SwapCells(Cells):
         order = np.argsort(-centre.density, kind="stable")
         apart = np.append(np.diff(centre.density[order]) < 0, True)
         most = settings.LEAST_SWAPS + settings.SWAPS_AN_AMOUNT * centre.oracle.first.size
-        found = [_swaps((cut.mass - centre.cut.mass)[order], apart, most) for cut in cuts]
+        found = []
+        for cut in cuts:
+            change = (cut.mass - centre.cut.mass)[order]
+            own = _swaps(change, apart, most)
+            # Large ties have no end of orders, so their swaps would only pile up.
+            large = cut.shaken and own.changes.nnz > settings.SMALL_TIE * len(own.starts)
+            found.append(_swaps(change, apart, 1) if large else own)
         changes = sparse.vstack([each.changes for each in found], format="csr")
         spans = np.vstack([np.column_stack(each[1:]) for each in found])
         sources = np.repeat(np.arange(len(cuts)), [len(each.starts) for each in found])

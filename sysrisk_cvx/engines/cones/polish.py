@@ -176,7 +176,8 @@ def _on_active_set(program: ConeData, z: Array) -> Point:
     start[active] = z[active]
     gradient = program.c + program.A.T @ start
     held = replace(program, c=gradient, A=program.A[rows], b=program.b[rows])
-    step = clarabel_solve(replace(held, zero=len(active), nonnegative=0), settings.REFINED)
+    options = settings.REFINED if program.cones else settings.ONLY_EQUATIONS
+    step = clarabel_solve(replace(held, zero=len(active), nonnegative=0), options)
     start[rows] += step.z
     return step._replace(z=start)
 
