@@ -103,8 +103,13 @@ class Master:
 
     def solve(self) -> "Solution":
         """Return the solution. If the relaxation has none, then the user's limits conflict."""
+
+        def enough(point: Point) -> float:
+            return settings.ROUGH_MASTER * Solution(self, point).dual_residual ** 2
+
         try:
-            return Solution(self, solve_accurately(self.data, settings.MASTER_ERROR, relaxed=True))
+            point = solve_accurately(self.data, settings.MASTER_ERROR, relaxed=True, enough=enough)
+            return Solution(self, point)
         except NumericalError:
             first = self.problem.first
             # A solver's proof of infeasibility reaches only so far from the centre.

@@ -36,17 +36,20 @@ def solve_accurately(
     accuracy: float = settings.USABLE_ERROR,
     explain: Callable[[Point], None] | None = None,
     relaxed: bool = False,
+    enough: Callable[[Point], float] | None = None,
 ) -> Point:
     """Return a polished solution, from the first of Clarabel's settings that gives one.
 
-    `explain` gets each proof that there is no solution, and may raise an error for it.
+    `explain` gets each proof that there is no solution, and may raise an error for it. On a large
+    program, `enough` gives the error at which the caller can use a point without more polishing.
     """
 
     def run(options: Mapping[str, Any]) -> Point:
         point = _first_solve(data, options) if relaxed else clarabel_solve(data, options)
         if explain and point.status in ("infeasible", "unbounded"):
             explain(point)
-        point, error = polish(data, point, relaxed)
+        goal = min(enough(point), accuracy) if enough and _is_large(data) else 0.0
+        point, error = polish(data, point, relaxed, goal)
         if not (error <= accuracy or _backward_error(data, point) <= accuracy):
             raise NumericalError(f"a program was solved only to {error:.0e}")
         return point
@@ -54,17 +57,20 @@ def solve_accurately(
     return trace.first_success(settings.SOLVER_OPTIONS["CLARABEL"], run)
 
 
+def _is_large(data: ConeData) -> bool:
+    return len(data.b) >= settings.LARGE_PROGRAM or data.A.nnz >= settings.LARGE_MASTER
+
+
 def _first_solve(data: ConeData, options: Mapping[str, Any]) -> Point:
     """Solve a large, well-scaled program with a cost at which its many multipliers are not tiny."""
-    large = len(data.b) >= settings.LARGE_PROGRAM or data.A.nnz >= settings.LARGE_MASTER
-    if options or not large:
+    if options or not _is_large(data):
         return clarabel_solve(data, options)
     factor, own = settings.LARGE_COST, {} if data.cones else settings.AS_SCALED
     point = clarabel_solve(replace(data, P=factor * data.P, c=factor * data.c), own)
     return point._replace(z=point.z / factor)
 
 
-def polish(data: ConeData, point: Point, relaxed: bool = False) -> tuple[Point, float]:
+def polish(data: ConeData, point: Point, relaxed: bool = False, goal: float = 0.0) -> tuple[Point, float]:
     """Return the most accurate point that Newton steps reach, with its KKT error.
 
     A `relaxed` point may lie outside a cone that has next to no multiplier, and is not sharpened.
@@ -77,7 +83,7 @@ def polish(data: ConeData, point: Point, relaxed: bool = False) -> tuple[Point, 
     stalls = 0
     for step in range(settings.POLISH_STEPS):
         patience = 2 if least > settings.USABLE_ERROR else 1
-        if least < _full_accuracy(data) or stalls > patience:
+        if least < max(goal, _full_accuracy(data)) or stalls > patience:
             break
         if not np.isfinite(tangents.values).all():
             break
