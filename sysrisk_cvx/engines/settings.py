@@ -126,6 +126,7 @@ MOST_AWAKE = 0.6  # of the scenarios; beyond it Benders decomposition reads the 
 MOST_DISTINCT = 0.97  # of the scenarios; with fewer distinct ones, a kink would hold many copies
 FIRST_SURPLUS = 1.5  # times the scenarios that count at the start, woken beside them
 LEAST_SURPLUS = 30  # scenarios, for the worst case and other thin tails
+SURPLUS_AN_AMOUNT = 2  # the more amounts an optimum can move, the more scenarios it lifts
 SCREEN_HAIR = 1e-6  # above the error of an optimum, so that a tie with the edge is seen
 LONG_HAIR = 1e-2  # on a long table: above what the tie rules move the amounts
 SCREEN_MARGIN = 0.15  # about as far as the amounts move from one round to the next

@@ -70,7 +70,9 @@ def _first_solve(data: ConeData, options: Mapping[str, Any]) -> Point:
     return point._replace(z=point.z / factor)
 
 
-def polish(data: ConeData, point: Point, relaxed: bool = False, goal: float = 0.0) -> tuple[Point, float]:
+def polish(
+    data: ConeData, point: Point, relaxed: bool = False, goal: float = 0.0
+) -> tuple[Point, float]:
     """Return the most accurate point that Newton steps reach, with its KKT error.
 
     A `relaxed` point may lie outside a cone that has next to no multiplier, and is not sharpened.

@@ -116,6 +116,9 @@ class Screen:
         for k, condition in enumerate(self.model.conditions):
             counted = self._counted(k, condition, self.close[k])
             most = settings.FIRST_SURPLUS * np.count_nonzero(counted) + settings.LEAST_SURPLUS
+            most += min(
+                settings.SURPLUS_AN_AMOUNT * self._first.size, settings.FEW_ROWS * len(wanted)
+            )
             next_in_line = self._highest(k, self.close[k], ~counted, most)
             if np.count_nonzero(next_in_line) < int(most):  # the others are all at the least loss
                 next_in_line = self._highest(k, self.far[k], ~counted, most)
