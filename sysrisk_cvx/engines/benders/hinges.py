@@ -48,13 +48,15 @@ class HingeKinks(SegmentKinks):
         self, centre: Iterate, radius: float, weights: Array, known: Indices, most: float
     ) -> Indices:
         """Look further out while there is less than one kink an amount, as with default losses."""
-        point, count = centre.point, self.problem.first.size
+        point, count, found = centre.point, self.problem.first.size, known[:0]
         for stretch in settings.HINGE_REACHES:
             ends = self.segment(point, stretch * radius)
             numbers, distances = self._entries(*ends, point, weights > 0)
+            found = np.union1d(found, _nearest(numbers, distances, known, most))
             if len(pd.unique(distances)) >= count:
                 break
-        return _nearest(numbers, distances, known, most if stretch == 1 else min(most, 2 * count))
+            most = min(most, 2 * count)  # beyond the radius, one on each side will do
+        return found
 
     def at(self, optimum: Iterate, radius: float, weights: Array, known: Indices) -> Indices:
         return super().near(optimum, radius, weights, known, np.inf)
