@@ -66,6 +66,7 @@ EXP_CONE_EDGE = 1e-9  # likewise for the second entry of an exponential cone
 WIDEST_POLISHED_CONE = 64  # rows of a second-order cone whose dense curvature is affordable
 FACE_NOISE = 1e-8  # a slack or a relative multiplier below this counts as 0
 FACE_ROUNDING = 1e-9  # of a face's equations
+STRAINED = 1e6  # an equation's multiplier at which that rounding shows in the nearest point
 DEPENDENT = (1e-10, 1e-8, 1e-6)  # the squared angle within which an equation only repeats others
 OWN_VARIABLE = 1e-3  # the least entry by which a variable that no other equation has frees its own
 MOST_DENSE_EQUATIONS = 1_000_000  # entries; their singular values take under a second

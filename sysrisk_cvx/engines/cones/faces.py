@@ -136,6 +136,11 @@ class Face:
         divisors = np.maximum(settings.REMOTE_LIMIT * program.b, 1)
         divisors[program.linear :] = 1
         point = solve_accurately(program.rows_divided(divisors))
+        if np.abs(point.z[: program.zero]).max(initial=0) > settings.STRAINED:
+            # Equations that differ only by noise act as one more, with a huge multiplier.
+            fewer = replace(self, equations=independent(self.equations))
+            if fewer.equations.shape[0] < program.zero:
+                return replace(fewer._nearest(moving, distance, weights), equations=self.equations)
         move, z = zoom * point.x, zoom * point.z / divisors
         slack = self.slack - self.limits @ move
         slack[: self._flat] = np.maximum(slack[: self._flat], 0)
