@@ -124,6 +124,8 @@ class StatedPieces(StatedKinks):
 
     def undecided(self, move: Callable[[], Array]) -> Indices:
         """On several kinks at once, a row can have densities that no mixture of its pieces has."""
+        if all(len(part.owner) == len(part.rows) for part in self._parts):
+            return self.exact[:0]  # no row has a second piece, so the move is not worth finding
         found, change = [self.exact[:0]], move()
         for part in self._parts:
             pulls = change[part.crossing]

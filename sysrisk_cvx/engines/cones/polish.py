@@ -17,7 +17,7 @@ from scipy import sparse
 from sysrisk_cvx._util.checks import Array, Mask
 from sysrisk_cvx.engines import settings, trace
 from sysrisk_cvx.engines.cones.data import ConeData, Point, diagonal, selector
-from sysrisk_cvx.engines.cones.solvers import clarabel_solve
+from sysrisk_cvx.engines.cones.solvers import clarabel_solve, solve_at_cost
 from sysrisk_cvx.errors import NumericalError
 
 
@@ -65,9 +65,7 @@ def _first_solve(data: ConeData, options: Mapping[str, Any]) -> Point:
     """Solve a large, well-scaled program with a cost at which its many multipliers are not tiny."""
     if options or not _is_large(data):
         return clarabel_solve(data, options)
-    factor, own = settings.LARGE_COST, {} if data.cones else settings.AS_SCALED
-    point = clarabel_solve(replace(data, P=factor * data.P, c=factor * data.c), own)
-    return point._replace(z=point.z / factor)
+    return solve_at_cost(data, settings.LARGE_COST, None if data.cones else settings.AS_SCALED)
 
 
 def polish(

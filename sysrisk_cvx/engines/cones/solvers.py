@@ -41,8 +41,7 @@ class Solver(NamedTuple):
         # The scenarios share a cost of 1, so each multiplier would be tiny beside the solver's
         # regularisation. A larger cost saves iterations, and often the polishing.
         factor = max(1.0, len(data.b) / settings.ROWS_A_UNIT_COST / max(1.0, np.abs(data.c).sum()))
-        point = clarabel_solve(replace(data, c=factor * data.c))
-        return point._replace(z=point.z / factor)
+        return solve_at_cost(data, factor)
 
 
 def solvers(requested: str | None = None) -> list[Solver]:
@@ -81,6 +80,12 @@ def clarabel_solve(data: ConeData, options: Mapping[str, Any] | None = None) -> 
     trace.current().time_left()
     status = _CLARABEL_STATUS.get(str(solution.status), "failed")
     return Point(np.array(solution.x), np.array(solution.z), status)
+
+
+def solve_at_cost(data: ConeData, factor: float, options: Mapping[str, Any] | None = None) -> Point:
+    """Solve with the cost times a factor, and return the multipliers of the cost as given."""
+    point = clarabel_solve(replace(data, P=factor * data.P, c=factor * data.c), options)
+    return point._replace(z=point.z / factor)
 
 
 def _clarabel_cone(cone: Cone) -> Any:

@@ -117,7 +117,7 @@ class Screen:
             counted = self._counted(k, condition, self.close[k])
             most = settings.FIRST_SURPLUS * np.count_nonzero(counted) + settings.LEAST_SURPLUS
             most += min(
-                settings.SURPLUS_AN_AMOUNT * self._first.size, settings.FEW_ROWS * len(wanted)
+                settings.SURPLUS_AN_AMOUNT * self._first.size, settings.MOST_SURPLUS * len(wanted)
             )
             next_in_line = self._highest(k, self.close[k], ~counted, most)
             if np.count_nonzero(next_in_line) < int(most):  # the others are all at the least loss
