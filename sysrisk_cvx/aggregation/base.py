@@ -16,7 +16,7 @@ from sysrisk_cvx.block import Block, Form
 from sysrisk_cvx.scenarios import ScenariosLike, as_scenarios
 
 if TYPE_CHECKING:
-    from sysrisk_cvx.aggregation.network.shares import Shares
+    from sysrisk_cvx.aggregation.network.debtors import Debtors
 
 
 class Balance(NamedTuple):
@@ -47,18 +47,6 @@ class Hinges(NamedTuple):
     base: Array
     kinks: Array
     jumps: Array
-
-
-class Debtors(NamedTuple):
-    """weights · y for the least y with y = (x - buffers + Πᵀy)⁺, where each weight is above 0.
-
-    The buffers and the weights are by matrix Π. `which` is each row's, if there are several.
-    """
-
-    shares: "Shares"
-    buffers: Array
-    weights: Array
-    which: Indices | None
 
 
 class SparseForm(NamedTuple):
@@ -242,7 +230,7 @@ class Aggregation(Block, ABC):
             return None
         return np.where(hinges.jumps > 0, hinges.kinks, np.inf).min(axis=0)
 
-    def _debtors(self) -> Debtors | None:
+    def _debtors(self) -> "Debtors | None":
         """Return Λ as the clearing of a network in which it is always finite, if it is that."""
         return None
 

@@ -12,8 +12,9 @@ from scipy import sparse
 
 from sysrisk_cvx._util import labels
 from sysrisk_cvx._util.checks import Array, Indices, Mask
-from sysrisk_cvx.aggregation.base import Aggregation, Debtors, SparseForm
+from sysrisk_cvx.aggregation.base import Aggregation, SparseForm
 from sysrisk_cvx.aggregation.network.cascade import MARGIN
+from sysrisk_cvx.aggregation.network.debtors import Debtors
 from sysrisk_cvx.aggregation.network.shares import per_row
 from sysrisk_cvx.aggregation.network.stacks import Debts, as_debts, checked_debts
 from sysrisk_cvx.block import Form
@@ -118,7 +119,7 @@ class Network(Aggregation):
         plain = self.convex and self._bailout_price == np.inf and not self._cascade.closed
         if not (plain and np.all(self._weights > 0)):
             return None
-        return Debtors(self._cascade.shares, self._buffers, self._weights, self._numbers)
+        return Debtors(self._cascade, self._buffers, self._weights, self._numbers)
 
     def symmetric(self, members: Indices) -> bool:
         if self.by_scenario or np.ptp(self.buffers[members]) > 0:

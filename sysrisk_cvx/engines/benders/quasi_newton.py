@@ -17,6 +17,7 @@ from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.engines import settings, trace
 from sysrisk_cvx.engines.benders.cells import Cells
 from sysrisk_cvx.engines.benders.curvature import Metric, wide_metric
+from sysrisk_cvx.engines.benders.defaults import DefaultKinks
 from sysrisk_cvx.engines.benders.hinges import HingeKinks
 from sysrisk_cvx.engines.benders.kinks import Kinks
 from sysrisk_cvx.engines.benders.layer_kinks import LayerKinks
@@ -47,6 +48,8 @@ def kinks_of(problem: Problem) -> Kinks:
         corners = [own for each in aggregations if (own := each._corners(first.width)) is not None]
         if len(corners) == len(aggregations):
             return HingeKinks(problem, corners)
+    if defaults := DefaultKinks.serving(problem):
+        return defaults
     whole = ScenarioKinks(problem) if model.scheme is None else LayerKinks(problem)
     straight = all(each.piecewise_linear for each in aggregations)
     cheap = all(each.keeps_slopes and each.recourse.by_formula for each in problem.oracles)

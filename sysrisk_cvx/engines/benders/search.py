@@ -17,6 +17,7 @@ from sysrisk_cvx.engines.benders import edges
 from sysrisk_cvx.engines.benders.cells import Cells, is_new
 from sysrisk_cvx.engines.benders.core import NONE, Core, Plane
 from sysrisk_cvx.engines.benders.curvature import rescaled
+from sysrisk_cvx.engines.benders.defaults import DefaultKinks
 from sysrisk_cvx.engines.benders.hinges import HingeKinks
 from sysrisk_cvx.engines.benders.master import Master, Proximal, Solution
 from sysrisk_cvx.engines.benders.oracle import Cut
@@ -244,7 +245,7 @@ class Search:
         most = self.growth * self.kinks.budget
         kinks = self.kinks.crossed(self.centre, trial, self._weights, self.core.kinks, most)
         self._take(kinks)
-        if kinks.size and isinstance(self.kinks, HingeKinks):
+        if kinks.size and isinstance(self.kinks, HingeKinks | DefaultKinks):
             self.ahead = kinks
 
     def _take(self, kinks: Indices) -> None:

@@ -17,7 +17,8 @@ import numpy as np
 
 from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx._util.least_distance import nearest_nonnegative
-from sysrisk_cvx.aggregation.base import Aggregation, Debtors
+from sysrisk_cvx.aggregation.base import Aggregation
+from sysrisk_cvx.aggregation.network.debtors import Debtors
 from sysrisk_cvx.allocation.layout import Layout
 from sysrisk_cvx.allocation.split import water_fill
 from sysrisk_cvx.engines.recourse import programs
@@ -54,15 +55,14 @@ class ByPivoting(Recourse):
         """Return the recourse, if Λ and the pool are of this kind."""
         floors_only = np.isfinite(layout.lower).all() and np.isinf(layout.upper).all()
         if len(layout.groups) == 1 and floors_only and (network := aggregation._debtors()):
-            simplex = Simplex(network.shares, network.weights / network.weights.max())
+            simplex = Simplex(network.cascade.shares, network.weights / network.weights.max())
             return cls(aggregation, layout, unit, network, simplex)
         return None
 
     def on(self, rows: Any) -> Self:
         if self.network.which is None:
             return self
-        network = self.network._replace(which=self.network.which[rows])
-        return replace(self, aggregation=self.aggregation.on(rows), network=network)
+        return replace(self, aggregation=self.aggregation.on(rows), network=self.network.on(rows))
 
     @property
     def buffers(self) -> Array:
