@@ -21,7 +21,7 @@ _MOST_DENSE = 10_000_000  # entries of all those matrices together
 _MOST_KEPT = 0.8  # of anybody's debts within the network, for a series of about 200 terms at most
 _LAST_TERM = 1e-21  # of the first: rounding, even for an institution a millionth of the others
 _MOST_PASSED_ON, _STEPS = 0.7, 8  # of a loss in each of so many steps, for sweeps to settle soon
-_LEAST_SWEPT = 1_000  # entries of a table for each matrix, below which elimination is quicker
+_LEAST_SWEPT = 1_000  # entries of a table, below which elimination is quicker
 _BATCH_ENTRIES = 500_000  # of the linear systems that are solved together
 
 
@@ -140,15 +140,9 @@ class FewShares(Shares):
         return self._eliminated(right, sets, which, transposed)
 
     def swept(self, right: Array, which: Indices, transposed: bool = False) -> tuple[Array, Mask]:
-        if right.size < _LEAST_SWEPT * self.count or not self._sweeps:
+        if right.size < _LEAST_SWEPT or not self._sweeps:
             return super().swept(right, which)
-        if self.count == 1:
-            return self._sweeps[0][transposed].least(right)
-        v, unsettled = super().swept(right, which)
-        for number, sweeps in enumerate(self._sweeps):
-            rows = np.flatnonzero(which == number)
-            v[rows], unsettled[rows] = sweeps[transposed].least(right[rows])
-        return v, unsettled
+        return self._sweeps[transposed].least(right, which)
 
     def passing_on(self, which: Indices) -> Callable[[Array], Array]:
         return lambda y: _products(y, self._matrices, which)
@@ -164,15 +158,14 @@ class FewShares(Shares):
         return self._matrices, which
 
     @cached_property
-    def _sweeps(self) -> list[tuple[Sweeps, Sweeps]]:
-        """The sweeps with each Π and its transpose; none if losses leave the network slowly."""
+    def _sweeps(self) -> list[Sweeps]:
+        """The sweeps with each Π, and with its transpose; none if losses leave the network slowly."""
         kept = np.ones((self.count, self.size, 1))
         for _ in range(_STEPS):
             kept = self._matrices @ kept
         if kept.max() > _MOST_PASSED_ON**_STEPS:
             return []
-        each = map(sparse.csr_array, self._matrices)
-        return [(Sweeps(matrix), Sweeps(matrix.T.tocsr())) for matrix in each]
+        return [Sweeps(self._matrices), Sweeps(self._matrices.transpose(0, 2, 1))]
 
 
 def shares_of(stack: sparse.csr_array) -> Shares:

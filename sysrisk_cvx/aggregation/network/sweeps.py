@@ -3,54 +3,101 @@
 With M = Πᵀ that is the clearing itself, and with M = Π it gives the slopes. As M ≥ 0, each sweep
 raises v. A scenario is settled when a sweep changes no digit of it: every equation then holds to
 rounding, even that of an institution far smaller than the others.
+
+Several matrices are swept side by side. A table is then laid out by institution, by matrix, and by
+the scenarios of that matrix.
 """
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from sysrisk_cvx._util.checks import Array, Mask
+from sysrisk_cvx._util.checks import Array, Indices, Mask
 
 # These affect the speed only.
 _BANDS = 4  # of institutions; each takes up the new values of those before it
 _LEAST_BAND = 3_000  # entries of a table, below which a call costs more than its work
-_DENSE = 1 / 8  # of all possible links, from which a dense product is quicker
+_FEW_LINKS, _DENSE = 3, 1 / 7  # a dense product costs as much as so many links, and this share
 _MOST_SWEEPS = 60
+_UNCHECKED = 2  # sweeps between two that look for a change
 _STILL_RISING = 0.6  # of the scenarios; setting the others aside costs a copy
+_CACHED, _LEAST_RUN = 40_000, 32  # entries that are swept together, and scenarios of each matrix
+_MOST_PADDING = 3  # times the table, where some matrices have far more scenarios than others
 
 
 class Sweeps:
-    """One matrix M ≥ 0, cut into bands of rows."""
+    """Some matrices M ≥ 0 of shape (matrices, institutions, institutions), cut into bands."""
 
-    def __init__(self, matrix: sparse.csr_array) -> None:
-        size = matrix.shape[0]
-        whole = matrix.toarray() if matrix.nnz >= _DENSE * size**2 else matrix
+    def __init__(self, matrices: Array) -> None:
+        self._matrices = matrices
+        count, size, _ = matrices.shape
+        number, row, column = np.nonzero(matrices)
+        self._dense = len(row) >= count * size * (_FEW_LINKS + _DENSE * size)
+        places = row * count + number, column * count + number
+        linked = sparse.csr_array((matrices[number, row, column], places), (count * size,) * 2)
+
+        def band(first: int, end: int) -> tuple[slice, Any]:
+            if self._dense:
+                return slice(first, end), np.ascontiguousarray(matrices[:, first:end])
+            return slice(first, end), linked[first * count : end * count]
+
         edges = np.unique(np.linspace(0, size, _BANDS + 1).astype(int))
-        self._whole = [(slice(None), whole)]
-        self._bands = [(slice(first, end), whole[first:end]) for first, end in pairwise(edges)]
+        self._whole, self._bands = [band(0, size)], [band(*pair) for pair in pairwise(edges)]
+        self._each = [Sweeps(matrices[[k]]) for k in range(count)] if count > 1 else []
 
-    def least(self, right: Array) -> tuple[Array, Mask]:
+    def least(self, right: Array, which: Indices) -> tuple[Array, Mask]:
         """Return v for each row of a table, and the rows in which it is still rising."""
-        result, unsettled = np.empty(right.shape), np.zeros(len(right), dtype=bool)
-        rows, right = np.arange(len(right)), np.ascontiguousarray(right.T)
-        v = np.maximum(right, 0)
-        for _ in range(_MOST_SWEEPS):
-            rising = self._sweep(right, v)
-            if np.count_nonzero(rising) <= _STILL_RISING * len(rows):
-                result[rows[~rising]] = v.T[~rising]
-                rows, right, v = rows[rising], right.compress(rising, 1), v.compress(rising, 1)
-            if not len(rows):
-                break
-        result[rows], unsettled[rows] = v.T, True
-        return result, unsettled
+        (count, size, _), rows = self._matrices.shape, len(right)
+        if count == 1:
+            v, unsettled = self._least(right.T[:, None])
+            return v[:, 0].T, unsettled
+        counts = np.bincount(which, minlength=count)
+        if counts.max() * count > _MOST_PADDING * rows:
+            v, unsettled = np.empty(right.shape), np.empty(rows, dtype=bool)
+            for number in np.flatnonzero(counts):
+                own = np.flatnonzero(which == number)
+                v[own], unsettled[own] = self._each[number].least(right[own], which)
+            return v, unsettled
+        place = np.empty(rows, dtype=np.intp)
+        place[np.argsort(which, kind="stable")] = np.arange(rows)
+        place -= (np.cumsum(counts) - counts)[which]
+        table = np.zeros((count, counts.max(), size))
+        table[which, place] = right
+        v, unsettled = self._least(table.transpose(2, 0, 1))
+        return v.transpose(1, 2, 0)[which, place], unsettled[place]
 
-    def _sweep(self, right: Array, v: Array) -> Mask:
-        """Raise v in place, and return the scenarios in which it rose. They are the last axis."""
-        rose = np.empty(v.shape, dtype=bool)
+    def _least(self, right: Array) -> tuple[Array, Mask]:
+        """Return v in the layout of the sweeps, and the places of the last axis that still rise."""
+        size, count, length = right.shape
+        result, unsettled = np.empty((count, length, size)), np.zeros(length, dtype=bool)
+        runs = max(1, min(right.size // _CACHED, length // _LEAST_RUN))
+        for first, end in pairwise(np.linspace(0, length, runs + 1).astype(int)):
+            places, own = np.arange(first, end), np.ascontiguousarray(right[..., first:end])
+            v = np.maximum(own, 0)
+            for _ in range(_MOST_SWEEPS // (_UNCHECKED + 1)):
+                for _ in range(_UNCHECKED):
+                    self._sweep(own, v)
+                before = v.copy()
+                self._sweep(own, v)
+                rising = (v > before).reshape(size * count, len(places)).any(axis=0)
+                if np.count_nonzero(rising) <= _STILL_RISING * len(places):
+                    result[:, places[~rising]] = v.transpose(1, 2, 0)[:, ~rising]
+                    places, own, v = places[rising], own.compress(rising, 2), v.compress(rising, 2)
+                if not len(places):
+                    break
+            result[:, places], unsettled[places] = v.transpose(1, 2, 0), True
+        return result.transpose(2, 0, 1), unsettled
+
+    def _sweep(self, right: Array, v: Array) -> None:
+        """Raise v in place."""
+        size, count, length = v.shape
         for band, matrix in self._bands if v.size >= _BANDS * _LEAST_BAND else self._whole:
-            new = matrix @ v
+            own = v[band]
+            if self._dense:
+                new = (matrix @ v.transpose(1, 0, 2)).transpose(1, 0, 2)
+            else:
+                new = (matrix @ v.reshape(size * count, length)).reshape(own.shape)
             new += right[band]
-            np.greater(new, v[band], out=rose[band])
-            np.maximum(new, v[band], out=v[band])
-        return np.any(rose, axis=0)
+            np.maximum(new, own, out=own)
