@@ -234,6 +234,10 @@ class Aggregation(Block, ABC):
         """Return Λ as the clearing of a network in which it is always finite, if it is that."""
         return None
 
+    def _roughly(self) -> Self:
+        """Return a quicker Λ that is right to a few digits only, or else this one."""
+        return self
+
     def _variants(self) -> list[Indices]:
         """Return numbers by row that are all equal where Λ is the same, if it is `by_scenario`."""
         return []

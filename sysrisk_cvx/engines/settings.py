@@ -188,6 +188,7 @@ HINGES_AN_AMOUNT = 6  # in a first core
 HINGE_REACHES = (1, 30, 1_000)  # radii, tried in turn where losses take few values
 LEAST_HINGES = 150  # a smaller master is no faster
 DEFAULTS_AN_AMOUNT = 2  # likewise; their rows are dense
+DEFAULT_REACH = 1.5  # radii, which makes up for the later rounds of contagion
 LEAST_DEFAULTS = 100  # likewise
 SCENARIOS_AN_AMOUNT = 2  # likewise; at a vertex, about one kink an amount binds
 LEAST_SCENARIOS = 6  # likewise

@@ -121,6 +121,10 @@ class Network(Aggregation):
             return None
         return Debtors(self._cascade, self._buffers, self._weights, self._numbers)
 
+    def _roughly(self) -> Self:
+        rough = self._debtors() and self._cascade.roughly
+        return self._with(_cascade=rough) if rough else self
+
     def symmetric(self, members: Indices) -> bool:
         if self.by_scenario or np.ptp(self.buffers[members]) > 0:
             return False

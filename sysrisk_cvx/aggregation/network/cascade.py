@@ -6,7 +6,9 @@ members of it, a linear system on the set gives y exactly, and a scenario is don
 nobody else in.
 """
 
+import copy
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +56,7 @@ class Cascade:
     """
 
     def __init__(self, stack: csr_array, name: Callable[[int], str]) -> None:
-        self.shares = shares_of(stack)
+        self.shares, self._rough = shares_of(stack), False
         self._damped = shares_of(with_entries(stack, stack.data * (1 - _KINK)))
         self._most_kept = totals(stack).max(axis=1)
         self.trapped = np.zeros((self.shares.count, self.shares.size), dtype=bool)
@@ -68,6 +70,15 @@ class Cascade:
                 f"{1 / most.max():.0e} of its debts to its own members, too little to clear it "
                 "accurately. Make that part 0, or larger."
             )
+
+    @cached_property
+    def roughly(self) -> "Cascade | None":
+        """A twin that stops after a few sweeps, a little below the truth; None if none are made."""
+        if not self.shares.sweeps or self._rough:
+            return None
+        twin = copy.copy(self)
+        twin._rough = True
+        return twin
 
     def amplifies(self, factor: float) -> bool:
         """Return whether a unit of loss can raise the sum of all shortfalls by more than this."""
@@ -90,8 +101,10 @@ class Cascade:
         y[lost] = worst[lost, None]
         hit = np.flatnonzero((worst > 0) & ~lost)
         losses = x[hit]
-        swept, unsettled = self.shares.swept(losses, which[hit], transposed=True)
+        swept, unsettled = self.shares.swept(losses, which[hit], True, self._rough)
         y[hit] = swept
+        if self._rough:
+            return y
         at_kinks = (swept > 0) & (swept <= -2 * _KINK * losses)
         rows = hit[unsettled | at_kinks.any(axis=1)]
         if len(rows):
@@ -104,7 +117,7 @@ class Cascade:
         defaults, weights = (y > 0) & finite, np.broadcast_to(weights, y.shape)
         hit = np.flatnonzero(defaults.any(axis=1))
         right = np.where(defaults[hit], weights[hit], -np.inf)
-        slopes[hit], unsettled = self.shares.swept(right, which[hit])
+        slopes[hit], unsettled = self.shares.swept(right, which[hit], False, self._rough)
         if len(rows := hit[unsettled]):
             solved = self.shares.solved(weights[rows], defaults[rows], which[rows])
             slopes[rows] = np.maximum(solved, 0)

@@ -28,26 +28,39 @@ class Debtors(NamedTuple):
         """Return the number of each row's matrix."""
         return np.zeros(len(table), dtype=np.intp) if self.which is None else self.which
 
-    def strains(self, x: Array) -> Array:
-        """Return σ, which is above 0 exactly for those who default."""
+    def shortfalls(self, x: Array) -> Array:
+        """Return y."""
         which = self.numbers(x)
-        beyond = x - per_row(self.buffers, which)
-        y = self.cascade.shortfalls(beyond, which)
-        strains = beyond + self.cascade.shares.passing_on(which)(y)
+        return self.cascade.shortfalls(x - per_row(self.buffers, which), which)
+
+    def value(self, y: Array) -> Array:
+        """Return w · y."""
+        return np.vecdot(y, per_row(self.weights, self.numbers(y)))
+
+    def strains(self, x: Array, y: Array) -> Array:
+        """Return σ, given y. It is above 0 exactly for those who default."""
+        strains = x - per_row(self.buffers, self.numbers(x)) + self.passed_on(y)
         return np.where(y > 0, y, np.minimum(strains, 0))
+
+    def passed_on(self, y: Array) -> Array:
+        """Return Πᵀy of each row."""
+        return self.cascade.shares.passing_on(self.numbers(y))(y)
 
     def weighted(self, v: Array) -> Array:
         """Return Πv of each row."""
         return self.cascade.shares.weighted(v, self.numbers(v))
 
-    def default_costs(self, strains: Array) -> Array:
-        """Return w + Πλ: what a unit of each shortfall costs, with all that it passes on."""
-        which = self.numbers(strains)
-        weights = per_row(self.weights, which)
-        return weights + self.weighted(self.cascade.slopes(strains, weights, which))
+    def slopes(self, y: Array) -> Array:
+        """Return the slopes λ in the losses, where the same institutions default as in y."""
+        which = self.numbers(y)
+        return self.cascade.slopes(y, per_row(self.weights, which), which)
 
-    def strain_slopes(self, strains: Array, banks: Indices) -> Array:
+    def default_costs(self, y: Array) -> Array:
+        """Return w + Πλ: what a unit of each shortfall costs, with all that it passes on."""
+        return per_row(self.weights, self.numbers(y)) + self.weighted(self.slopes(y))
+
+    def strain_slopes(self, y: Array, banks: Indices) -> Array:
         """Return how one institution's strain in each row moves with that row's losses."""
-        own = np.zeros(strains.shape)
+        own = np.zeros(y.shape)
         own[np.arange(len(banks)), banks] = 1
-        return own + self.cascade.slopes(strains, self.weighted(own), self.numbers(strains))
+        return own + self.cascade.slopes(y, self.weighted(own), self.numbers(y))

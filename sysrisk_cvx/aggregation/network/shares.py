@@ -62,9 +62,18 @@ class Shares:
         solution[sets] = v
         return solution
 
-    def swept(self, right: Array, which: Indices, transposed: bool = False) -> tuple[Array, Mask]:
+    @cached_property
+    def sweeps(self) -> list[Sweeps]:
+        """The sweeps with each Π, and with its transpose; none where they would be slow."""
+        return []
+
+    def swept(
+        self, right: Array, which: Indices, transposed: bool, rough: bool
+    ) -> tuple[Array, Mask]:
         """Return the least v = (right + Πv)⁺ of each row, and the rows that sweeps leave open."""
-        return np.zeros(right.shape), np.ones(len(right), dtype=bool)
+        if not self.sweeps or (right.size < _LEAST_SWEPT and not rough):
+            return np.zeros(right.shape), np.ones(len(right), dtype=bool)
+        return self.sweeps[transposed].least(right, which, rough)
 
     def passing_on(self, which: Indices) -> Callable[[Array], Array]:
         """Return the function that gives Πᵀy of each row: what falls on each creditor."""
@@ -139,11 +148,6 @@ class FewShares(Shares):
     def solved(self, right: Array, sets: Mask, which: Indices, transposed: bool = False) -> Array:
         return self._eliminated(right, sets, which, transposed)
 
-    def swept(self, right: Array, which: Indices, transposed: bool = False) -> tuple[Array, Mask]:
-        if right.size < _LEAST_SWEPT or not self._sweeps:
-            return super().swept(right, which)
-        return self._sweeps[transposed].least(right, which)
-
     def passing_on(self, which: Indices) -> Callable[[Array], Array]:
         return lambda y: _products(y, self._matrices, which)
 
@@ -158,14 +162,13 @@ class FewShares(Shares):
         return self._matrices, which
 
     @cached_property
-    def _sweeps(self) -> list[Sweeps]:
-        """The sweeps with each Π, and with its transpose; none if losses leave the network slowly."""
+    def sweeps(self) -> list[Sweeps]:
         kept = np.ones((self.count, self.size, 1))
         for _ in range(_STEPS):
             kept = self._matrices @ kept
-        if kept.max() > _MOST_PASSED_ON**_STEPS:
+        if (passed_on := kept.max() ** (1 / _STEPS)) > _MOST_PASSED_ON:
             return []
-        return [Sweeps(self._matrices), Sweeps(self._matrices.transpose(0, 2, 1))]
+        return [Sweeps(each, passed_on) for each in (self._matrices, self._matrices.mT)]
 
 
 def shares_of(stack: sparse.csr_array) -> Shares:

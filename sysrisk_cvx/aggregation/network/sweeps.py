@@ -8,6 +8,7 @@ Several matrices are swept side by side. A table is then laid out by institution
 the scenarios of that matrix.
 """
 
+import math
 from itertools import pairwise
 from typing import Any
 
@@ -16,6 +17,7 @@ from scipy import sparse
 
 from sysrisk_cvx._util.checks import Array, Indices, Mask
 
+_ROUGH = 5e-3  # the error of rough sweeps if all default and there is one band; mostly far less
 # These affect the speed only.
 _BANDS = 4  # of institutions; each takes up the new values of those before it
 _LEAST_BAND = 3_000  # entries of a table, below which a call costs more than its work
@@ -28,10 +30,14 @@ _MOST_PADDING = 3  # times the table, where some matrices have far more scenario
 
 
 class Sweeps:
-    """Some matrices M ≥ 0 of shape (matrices, institutions, institutions), cut into bands."""
+    """Some matrices M ≥ 0 of shape (matrices, institutions, institutions), cut into bands.
 
-    def __init__(self, matrices: Array) -> None:
+    In the long run, a product with one of them keeps at most the share `passed_on` of a vector.
+    """
+
+    def __init__(self, matrices: Array, passed_on: float) -> None:
         self._matrices = matrices
+        self._rough_sweeps = math.ceil(math.log(_ROUGH, max(passed_on, _ROUGH)))
         count, size, _ = matrices.shape
         number, row, column = np.nonzero(matrices)
         self._dense = len(row) >= count * size * (_FEW_LINKS + _DENSE * size)
@@ -45,50 +51,64 @@ class Sweeps:
 
         edges = np.unique(np.linspace(0, size, _BANDS + 1).astype(int))
         self._whole, self._bands = [band(0, size)], [band(*pair) for pair in pairwise(edges)]
-        self._each = [Sweeps(matrices[[k]]) for k in range(count)] if count > 1 else []
+        self._each = [Sweeps(matrices[[k]], passed_on) for k in range(count)] if count > 1 else []
 
-    def least(self, right: Array, which: Indices) -> tuple[Array, Mask]:
-        """Return v for each row of a table, and the rows in which it is still rising."""
+    def least(self, right: Array, which: Indices, rough: bool) -> tuple[Array, Mask]:
+        """Return v for each row of a table, and the rows in which it is still rising.
+
+        If `rough`, each row gets the same few sweeps, and then counts as settled.
+        """
         (count, size, _), rows = self._matrices.shape, len(right)
         if count == 1:
-            v, unsettled = self._least(right.T[:, None])
+            v, unsettled = self._least(right.T[:, None], rough)
             return v[:, 0].T, unsettled
         counts = np.bincount(which, minlength=count)
         if counts.max() * count > _MOST_PADDING * rows:
             v, unsettled = np.empty(right.shape), np.empty(rows, dtype=bool)
             for number in np.flatnonzero(counts):
                 own = np.flatnonzero(which == number)
-                v[own], unsettled[own] = self._each[number].least(right[own], which)
+                v[own], unsettled[own] = self._each[number].least(right[own], which, rough)
             return v, unsettled
         place = np.empty(rows, dtype=np.intp)
         place[np.argsort(which, kind="stable")] = np.arange(rows)
         place -= (np.cumsum(counts) - counts)[which]
         table = np.zeros((count, counts.max(), size))
         table[which, place] = right
-        v, unsettled = self._least(table.transpose(2, 0, 1))
+        v, unsettled = self._least(table.transpose(2, 0, 1), rough)
         return v.transpose(1, 2, 0)[which, place], unsettled[place]
 
-    def _least(self, right: Array) -> tuple[Array, Mask]:
+    def _least(self, right: Array, rough: bool) -> tuple[Array, Mask]:
         """Return v in the layout of the sweeps, and the places of the last axis that still rise."""
         size, count, length = right.shape
         result, unsettled = np.empty((count, length, size)), np.zeros(length, dtype=bool)
         runs = max(1, min(right.size // _CACHED, length // _LEAST_RUN))
         for first, end in pairwise(np.linspace(0, length, runs + 1).astype(int)):
-            places, own = np.arange(first, end), np.ascontiguousarray(right[..., first:end])
+            own = np.ascontiguousarray(right[..., first:end])
             v = np.maximum(own, 0)
-            for _ in range(_MOST_SWEEPS // (_UNCHECKED + 1)):
-                for _ in range(_UNCHECKED):
-                    self._sweep(own, v)
-                before = v.copy()
+            for _ in range(self._rough_sweeps):
                 self._sweep(own, v)
-                rising = (v > before).reshape(size * count, len(places)).any(axis=0)
-                if np.count_nonzero(rising) <= _STILL_RISING * len(places):
-                    result[:, places[~rising]] = v.transpose(1, 2, 0)[:, ~rising]
-                    places, own, v = places[rising], own.compress(rising, 2), v.compress(rising, 2)
-                if not len(places):
-                    break
-            result[:, places], unsettled[places] = v.transpose(1, 2, 0), True
+            if rough:
+                result[:, first:end] = v.transpose(1, 2, 0)
+            else:
+                unsettled[first + self._settle(own, v, result[:, first:end])] = True
         return result.transpose(2, 0, 1), unsettled
+
+    def _settle(self, right: Array, v: Array, result: Array) -> Indices:
+        """Sweep on, and write v into the result; return the places that are still rising."""
+        places = np.arange(v.shape[2])
+        for _ in range(_MOST_SWEEPS // (_UNCHECKED + 1)):
+            before = v.copy()
+            self._sweep(right, v)
+            rising = np.any(v > before, axis=(0, 1))
+            if np.count_nonzero(rising) <= _STILL_RISING * len(places):
+                result[:, places[~rising]] = v.transpose(1, 2, 0)[:, ~rising]
+                places, right, v = places[rising], right.compress(rising, 2), v.compress(rising, 2)
+            if not len(places):
+                break
+            for _ in range(_UNCHECKED):
+                self._sweep(right, v)
+        result[:, places] = v.transpose(1, 2, 0)
+        return places
 
     def _sweep(self, right: Array, v: Array) -> None:
         """Raise v in place."""

@@ -11,110 +11,148 @@ the lifts of its core, and leaves the others at 0, which can only lower the loss
 one variable and two rows, and is known without going there.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
-from sysrisk_cvx._util.checks import Array, Indices, Mask
-from sysrisk_cvx.aggregation.network.debtors import Debtors
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.benders.cells import Cells, Lifts
 from sysrisk_cvx.engines.benders.edges import smallest
-from sysrisk_cvx.engines.benders.kinks import Correction, Entries, Fields, SegmentKinks, StatedKinks
-from sysrisk_cvx.engines.benders.problem import Problem
+from sysrisk_cvx.engines.benders.kinks import Correction, Entries, Fields, Kinks, StatedKinks
+from sysrisk_cvx.engines.benders.network_oracle import Cleared, NetworkOracle
+from sysrisk_cvx.engines.benders.oracle import Evaluation
+from sysrisk_cvx.engines.benders.problem import Iterate, Problem
 from sysrisk_cvx.engines.cones import Builder, selector
 from sysrisk_cvx.engines.model import positions
 
 
 @dataclass(frozen=True, eq=False)
-class DefaultKinks(SegmentKinks):
+class DefaultKinks(Kinks):
     """A kink's number is its entry's place in the table: row · institutions + column."""
 
-    network: Debtors
+    keeps_crossed = True
 
     @classmethod
-    def serving(cls, problem: Problem) -> Self | None:
+    def of(cls, problem: Problem) -> Self | None:
         """Return the kinks, if a lone condition on a network meets amounts that are injections."""
-        (condition, *others), scheme = problem.model.conditions, problem.model.scheme
-        chooses = problem.first.pooled if scheme is None else scheme.pools or not scheme.plain
-        network = None if others or chooses else condition.aggregation._debtors()
-        return network and cls(problem, network)
+        oracle, *others = problem.oracles
+        return cls(problem) if isinstance(oracle, NetworkOracle) and not others else None
 
     @property
     def budget(self) -> float:
         return settings.LEAST_DEFAULTS + settings.DEFAULTS_AN_AMOUNT * self.problem.first.size
 
-    def strains(self, x: Array, rows: Any, point: Array) -> Array:
-        """Return σ of some rows, whose losses are `x`."""
-        recourse, first = self.problem.oracles[0].recourse, self.problem.first
-        residuals = recourse.on(rows).residuals(x, first.amounts(point, rows))
-        return self.network.on(rows).strains(residuals)
-
-    def between(
-        self, start: Array, end: Array, anchor: Array, among: Mask, known: Indices, most: float
+    def near(
+        self, centre: Iterate, radius: float, weights: Array, known: Indices, most: float
     ) -> Indices:
-        """Return those who default at one end only, by the share of the way to their kinks."""
-        count = len(among)
+        """Follow a move of all amounts by the radius, up or down, for one round of contagion."""
+        here, first = _cleared(centre.evaluations[0]), self.problem.first
+        oracle, way = here.oracle, settings.DEFAULT_REACH * radius * first.scales
+        moves = [first.clip(centre.point + sign * way) - centre.point for sign in (1, -1)]
 
-        def block(x: Array, rows: Any) -> Array:
-            numbers = np.arange(*rows.indices(count)) if isinstance(rows, slice) else rows
-            before, after = self.strains(x, rows, start), self.strains(x, rows, end)
-            row, column = np.nonzero((before > 0) != (after > 0))
-            before, after = before[row, column], after[row, column]
-            here = before if anchor is start else (before + after) / 2
-            return np.array([numbers[row] * x.shape[1] + column, np.abs(here / (after - before))])
+        def distances(x: Array, rows: Any) -> Array:
+            strains, y, network = here.strains(x, rows), here.shortfalls[rows], oracle.network
+            fall, rise = (np.abs(oracle.injections(move, rows)) for move in moves)
+            fall = fall + network.on(rows).passed_on(np.minimum(y, fall))
+            rise = rise + network.on(rows).passed_on(np.maximum(strains + rise, 0) - y)
+            return _shares(strains, np.where(y > 0, fall, rise))
 
-        if not among.any():
-            return known[:0]
-        numbers, distances = np.hstack(self.problem.model.scan_where(among, block))
-        new = ~np.isin(numbers, known)
-        return numbers[new][smallest(distances[new], most)].astype(np.intp)
+        return self._nearest(distances, weights, known, most)
+
+    def crossed(
+        self, centre: Iterate, trial: Iterate, weights: Array, known: Indices, most: float
+    ) -> Indices:
+        here, there = (_cleared(end.evaluations[0]) for end in (centre, trial))
+        return self._between(here, there, weights, known, most)
+
+    def at(self, optimum: Iterate, radius: float, weights: Array, known: Indices) -> Indices:
+        """Clear at both ends, since the contagion that reaches a kink may take many rounds."""
+        oracle, first = _cleared(optimum.evaluations[0]).oracle, self.problem.first
+        way = radius * first.scales * np.random.default_rng(0).uniform(0.6, 1, first.size)
+        ends = (Cleared(oracle, first.clip(optimum.point + sign * way)) for sign in (1, -1))
+        return self._between(*ends, weights, known, np.inf)
 
     def state(
         self, builder: Builder, moves: Indices, kinks: Indices, cells: Sequence[Cells], zoom: float
     ) -> StatedKinks:
-        return _StatedDefaults(self, builder, moves, kinks, cells[0].centre.point, zoom)
+        return _StatedDefaults(self.problem, builder, moves, kinks, cells[0].centre, zoom)
+
+    def _between(
+        self, start: Cleared, end: Cleared, weights: Array, known: Indices, most: float
+    ) -> Indices:
+        """Return the first of those who default at one end only."""
+        differ = (start.shortfalls > 0) != (end.shortfalls > 0)
+
+        def distances(x: Array, rows: Any) -> Array:
+            before, after = start.strains(x, rows), end.strains(x, rows)
+            return _shares(before, np.abs(after - before) * differ[rows])
+
+        return self._nearest(distances, weights * differ.any(axis=1), known, most)
+
+    def _nearest(
+        self, distances: Callable[[Array, Any], Array], weights: Array, known: Indices, most: float
+    ) -> Indices:
+        """Return about the `most` new entries with the least distance, if that is at most 1."""
+        every = np.arange(len(weights))
+
+        def block(x: Array, rows: Any) -> tuple[Indices, Array]:
+            table = distances(x, rows)
+            row, column = np.nonzero(table <= 1)
+            return every[rows][row] * x.shape[1] + column, table[row, column]
+
+        if not weights.any():
+            return known[:0]
+        blocks = self.problem.model.scan_where(weights > 0, block)
+        numbers, found = map(np.concatenate, zip(*blocks, strict=True))
+        new = ~np.isin(numbers, known)
+        return numbers[new][smallest(found[new], most)]
+
+
+def _cleared(evaluation: Evaluation) -> Cleared:
+    assert isinstance(evaluation.kept, Cleared)
+    return evaluation.kept
+
+
+def _shares(strains: Array, moves: Array) -> Array:
+    """Return the share of its move that takes each strain to 0; infinity without a move."""
+    return np.divide(np.abs(strains), moves, out=np.full(strains.shape, np.inf), where=moves > 0)
 
 
 class _StatedDefaults(StatedKinks):
     def __init__(
         self,
-        finder: DefaultKinks,
+        problem: Problem,
         builder: Builder,
         moves: Indices,
         kinks: Indices,
-        centre: Array,
+        centre: Evaluation,
         zoom: float,
     ) -> None:
-        super().__init__(finder.problem)
-        model, first = finder.problem.model, finder.problem.first
-        self._p = model.p
+        super().__init__(problem)
+        model, first, here = problem.model, problem.first, _cleared(centre)
         rows, banks = np.divmod(kinks, model.scenarios.shape[1])
+        self._p, network = model.p, here.oracle.network
         self._rows, self._owner = np.unique(rows, return_inverse=True)
-        strains = finder.strains(model.take(self._rows), self._rows, centre)
-        network = finder.network.on(self._rows)
-        costs = network.default_costs(strains)[self._owner, banks]
-        gaps = strains[self._owner, banks]
-        signs = np.where(gaps > 0, -1.0, 1.0)
-        network = network.on(self._owner)
-        self._slopes = signs[:, None] * network.strain_slopes(strains[self._owner], banks)
+        gaps = here.strains(model.take(self._rows), self._rows)[self._owner, banks]
+        costs = network.on(self._rows).default_costs(here.shortfalls[self._rows])
+        costs = costs[self._owner, banks]
+        self._slopes = network.on(rows).strain_slopes(here.shortfalls[rows], banks)
+        self._slopes[gaps > 0] *= -1
 
-        rates = self._slopes
-        if model.scheme is not None:
-            scheme = model.scheme.on(rows)
-            rates = scheme.marginals(scheme.no_duals(len(rows))._replace(xi=rates))
-        places = first.coordinates(rows)
-        self._lifts = builder.variables(zoom * np.abs(rates * first.scales[places]).max(axis=1))
+        rates, places = here.oracle.marginals(self._slopes, rows), first.coordinates(rows)
+        sizes = np.abs(rates * first.scales[places]).max(axis=1)
+        self._lifts = builder.variables(zoom * np.where(sizes > 0, sizes, first.scales.min()))
         self._crossing = builder.inequalities(np.abs(gaps))
         kink, amount = np.nonzero(rates)
         builder.put(self._crossing[kink], moves[places[kink, amount]], -rates[kink, amount])
         builder.put(self._crossing, self._lifts, -1.0)
         owners = selector(self._owner, len(self._rows))
         kink, other = (owners @ owners.T).nonzero()
-        spillovers = network.weighted(self._slopes)[kink, banks[other]]
+        spillovers = network.on(rows).weighted(self._slopes)[kink, banks[other]]
         builder.put(self._crossing[kink], self._lifts[other], spillovers)
         self._resting = builder.inequalities(np.zeros(len(rows)))
         builder.put(self._resting, self._lifts, -1.0)

@@ -34,6 +34,13 @@ class Oracle:
     first: FirstStage
     recourse: Recourse
     last_hessian: dict[str, Array] = field(default_factory=dict)
+    #: The oracle for which this one is a `rough` stand-in, if it is.
+    exact: "Oracle | None" = None
+
+    @cached_property
+    def rough(self) -> "Oracle":
+        """A quicker oracle that is right to a few digits only, or else this one."""
+        return self
 
     @cached_property
     def has_levels(self) -> bool:
@@ -107,19 +114,25 @@ class Oracle:
         """Evaluate the condition. Where every row has a mass, the same pass gives the slopes."""
         risk, slope, kept = self.condition.risk, None, None
         if self.keeps_slopes:
-            kept = _Kept(self, point)
+            kept = Kept(self, point)
         if kept and (risk.linear or risk.strictly_increasing):
             system = kept.fill(self.condition.watched)
         elif risk.linear:
             system, (slope,) = self.survey(point, self.constant_mass[None, :])
         else:
             system = self.values(point)
+        return self.rated(point, system, slope, kept)
+
+    def rated(
+        self, point: Array, system: Array, slope: Array | None, kept: "Kept | None"
+    ) -> "Evaluation":
+        """Return the evaluation that has these system losses."""
         excess = self.condition.rate(system) - self.condition.bound
         excess = excess if np.isfinite(excess) else np.inf
         return Evaluation(self, point, system, excess, slope, kept)
 
 
-class _Kept:
+class Kept:
     """The table `nu` at one point, filled in as its rows are needed."""
 
     def __init__(self, oracle: Oracle, point: Array) -> None:
@@ -150,7 +163,7 @@ class Evaluation:
     system: Array
     excess: float
     _slope: Array | None
-    _kept: _Kept | None
+    kept: Kept | None
 
     @cached_property
     def density(self) -> Array:
@@ -173,22 +186,22 @@ class Evaluation:
 
     def at(self, point: Array) -> "Evaluation":
         """Return the same system losses and masses, with the slopes of a point nearby."""
-        return replace(self, point=point, _kept=None)
+        return replace(self, point=point, kept=None)
 
     def sums(self, weights: Array) -> Array:
         """Return Σ_s w_s ν_s for each row w of `weights`."""
         used = np.asarray(weights.any(axis=0))
-        if self._kept is None or not used.any():
+        if self.kept is None or not used.any():
             return self.oracle.survey(self.point, weights)[1]
-        self._kept.fill(used)
+        self.kept.fill(used)
         rows = slice(None) if used.all() else np.flatnonzero(used)
-        return self.oracle.first.totals(weights[:, rows], self._kept.nu[rows], rows)
+        return self.oracle.first.totals(weights[:, rows], self.kept.nu[rows], rows)
 
     def nu(self, rows: Indices) -> Array:
         """Return ν of some rows, which are in rising order."""
-        if self._kept is not None:
-            self._kept.fill(np.bincount(rows, minlength=len(self.system)) > 0)
-            return self._kept.nu[rows]
+        if self.kept is not None:
+            self.kept.fill(np.bincount(rows, minlength=len(self.system)) > 0)
+            return self.kept.nu[rows]
         if not rows.size:
             return np.zeros((0, self.oracle.first.width))
         return self.oracle.respond(self.oracle.condition.take(rows), rows, self.point).nu

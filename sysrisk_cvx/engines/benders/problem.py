@@ -4,7 +4,7 @@ Points are compared by the exact penalty cost(d) + Σ_k charge_k · g_k(d)⁺, w
 little above the multipliers.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from sysrisk_cvx._util.checks import Array, Mask
 from sysrisk_cvx.engines import settings, trace
 from sysrisk_cvx.engines.benders.limits import Limits
+from sysrisk_cvx.engines.benders.network_oracle import NetworkOracle
 from sysrisk_cvx.engines.benders.oracle import Evaluation, Oracle
 from sysrisk_cvx.engines.model import FirstStage, InjectModel, diagnosis
 from sysrisk_cvx.engines.recourse import recourse_for
@@ -65,7 +66,23 @@ class Problem:
             Oracle(condition, first, recourse_for(condition.aggregation, model, first.unit))
             for condition in model.conditions
         ]
+        oracles = [NetworkOracle.serving(each, model) or each for each in oracles]
         return cls(model, first, Limits(model, first, origin), oracles)
+
+    def roughly(self) -> Self:
+        """Return the problem with quicker oracles, which are right to a few digits only."""
+        return replace(self, oracles=[each.rough for each in self.oracles])
+
+    def exactly(self, rough: Iterate) -> tuple[Self, Iterate]:
+        """Return the problem with exact oracles again, and a point as they evaluate it."""
+        if self._is_exact:
+            return self, rough
+        problem = replace(self, oracles=[each.exact or each for each in self.oracles])
+        return problem, problem.evaluate(rough.point, rough.admissible)
+
+    @property
+    def _is_exact(self) -> bool:
+        return not any(each.exact for each in self.oracles)
 
     @property
     def size(self) -> float:
@@ -82,7 +99,8 @@ class Problem:
         evaluations = [oracle.evaluate(point) for oracle in self.oracles]
         iterate = Iterate(point, self.first.cost(point), evaluations, admissible)
         running = trace.current()
-        if admissible and self.model.scenarios is running.table and np.all(iterate.excesses <= 0):
+        is_whole = self.model.scenarios is running.table and self._is_exact
+        if admissible and is_whole and np.all(iterate.excesses <= 0):
             running.bound(upper=iterate.cost)
         return iterate
 

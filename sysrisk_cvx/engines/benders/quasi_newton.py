@@ -48,7 +48,7 @@ def kinks_of(problem: Problem) -> Kinks:
         corners = [own for each in aggregations if (own := each._corners(first.width)) is not None]
         if len(corners) == len(aggregations):
             return HingeKinks(problem, corners)
-    if defaults := DefaultKinks.serving(problem):
+    if defaults := DefaultKinks.of(problem):
         return defaults
     whole = ScenarioKinks(problem) if model.scheme is None else LayerKinks(problem)
     straight = all(each.piecewise_linear for each in aggregations)
@@ -138,6 +138,7 @@ def _can_be_sampled(model: InjectModel, rows: int) -> bool:
 
 def _measured(problem: Problem, point: Array) -> Rough:
     """Evaluate a point, and guess the multipliers that would make its slopes equal the prices."""
+    problem = problem.roughly()
     centre = problem.evaluate(point, admissible=not problem.limits.compiled)
     if not centre.finite:
         raise NumericalError("the system loss overflows")

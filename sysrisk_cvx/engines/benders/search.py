@@ -56,7 +56,8 @@ class Search:
     """
 
     def __init__(self, rough: Rough) -> None:
-        self.problem, self.centre, multipliers, self.metric = rough
+        self.problem, self.centre = rough.problem.exactly(rough.centre)
+        multipliers, self.metric = rough.multipliers, rough.metric
         self.kinks = kinks_of(self.problem)
         pairs = zip(multipliers, self.centre.evaluations, strict=True)
         self.masses = [multiplier * evaluation.cut.mass for multiplier, evaluation in pairs]

@@ -58,8 +58,8 @@ def acceptable_point(model: InjectModel, first: FirstStage, base: Array | None =
 class _CheapSplit:
     def __init__(self, model: InjectModel, first: FirstStage) -> None:
         self.first = first
-        self.aggregations = [condition.aggregation for condition in model.conditions]
-        self.recourse = recourse_for(self.aggregations[0], model, first.unit)
+        self.aggregations = [condition.aggregation._roughly() for condition in model.conditions]
+        self.recourse = recourse_for(model.conditions[0].aggregation, model, first.unit)
 
     def residuals(self, x: Array, rows: slice | Indices, point: Array) -> Array:
         if self.recourse.quick_splits:
