@@ -35,8 +35,8 @@ def drawn(seed, losses, count=9, rows=8):
 
 
 def least_loss(recourse, x, budget):
-    shares, (buffers,), (weights,), _ = recourse.network
-    shares = shares.stack.toarray()
+    cascade, (buffers,), (weights,), _ = recourse.network
+    shares = cascade.shares.stack.toarray()
     identity, none = np.eye(len(x)), 0 * weights
     bounds = [(0, None)] * len(x) + [(floor, None) for floor in recourse.layout.lower]
     covered, spent = np.hstack([shares.T - identity, -identity]), [np.append(none, none + 1)]

@@ -44,3 +44,21 @@ def test_small_banks_beside_a_huge_one_keep_their_digits():
     shares[1, 2] = shares[2, 1] = 0.5
     flows = cleared(shares, np.tile([1e12, 3e-9, 0], (1000, 1)))
     assert_allclose(flows.shortfalls, [[1e12, 4e-9, 2e-9]] * 1000, 1e-15)
+
+
+def test_a_matrix_with_most_scenarios_clears_as_it_does_alone():
+    rng = np.random.default_rng(0)
+    shares = 0.03 * rng.random((8, 30, 30)) * (1 - np.eye(30))
+    x, states = rng.normal(size=(200, 30)), np.maximum(np.arange(200) - 192, 0)
+    whole = cleared(shares, x, states)
+    for state in (0, 7):
+        alone = cleared(shares[state], x[states == state])
+        assert_allclose(whole.shortfalls[states == state], alone.shortfalls, 1e-14, 1e-15)
+
+
+def test_rough_clearing_is_a_little_below_the_truth():
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.normal(size=(50, 30)) + 2)
+    block = Contagion(0.03 * rng.random((30, 30)) * (1 - np.eye(30))).bind_table(*x.axes)
+    shares = block._roughly().value(x.to_numpy()) / block.value(x.to_numpy())
+    assert 0.99 < shares.min() <= shares.max() < 1

@@ -6,9 +6,9 @@ does not have, or the buffer that a former defaulter has left:
 
     u ≥ 0,    u ≥ sign · σ,    σ = (I - Πᵀ D)⁻¹ (z + Πᵀu),
 
-with the sign -1 for a defaulter. The system loss exceeds its tangent by (w + Πλ) · u. A master holds
-the lifts of its core, and leaves the others at 0, which can only lower the loss. So a kink costs it
-one variable and two rows, and is known without going there.
+with the sign -1 for a defaulter. The system loss exceeds its tangent by (w + Πλ) · u. A master
+holds the lifts of its core and leaves the others at 0, which can only lower the loss. So a kink
+costs it one variable and two rows, and is known without going there.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,6 +35,7 @@ class DefaultKinks(Kinks):
     """A kink's number is its entry's place in the table: row · institutions + column."""
 
     keeps_crossed = True
+    exhaustive = False
 
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
@@ -73,8 +74,8 @@ class DefaultKinks(Kinks):
         """Clear at both ends, since the contagion that reaches a kink may take many rounds."""
         oracle, first = _cleared(optimum.evaluations[0]).oracle, self.problem.first
         way = radius * first.scales * np.random.default_rng(0).uniform(0.6, 1, first.size)
-        ends = (Cleared(oracle, first.clip(optimum.point + sign * way)) for sign in (1, -1))
-        return self._between(*ends, weights, known, np.inf)
+        more, less = (Cleared(oracle, first.clip(optimum.point + sign * way)) for sign in (1, -1))
+        return self._between(more, less, weights, known, np.inf)
 
     def state(
         self, builder: Builder, moves: Indices, kinks: Indices, cells: Sequence[Cells], zoom: float
@@ -172,7 +173,11 @@ class _StatedDefaults(StatedKinks):
         prices = masses[0] @ self.lifts[0].matrix
         return np.append(self._crossing, self._resting), np.tile(prices, 2)
 
-    def mixtures(self, multipliers: Array, masses: Sequence[Array], fields: Any = None) -> Any:
+    def mixtures(self, multipliers: Array, masses: Sequence[Array], fields: Fields) -> Any:
+        return self._mixture(multipliers, masses)
+
+    def _mixture(self, multipliers: Array, masses: Sequence[Array]) -> Any:
+        """Return what adds each strain's slopes, times its multiplier, to the first table."""
         prices = masses[0] @ self.lifts[0].matrix
         pulls = multipliers[self._crossing]
         pulls = pulls * (pulls > settings.RESOLUTION * prices) * (prices > 0)
@@ -189,7 +194,7 @@ class _StatedDefaults(StatedKinks):
         return mix
 
     def correction(self, values: Array, multipliers: Array, masses: Sequence[Array]) -> Correction:
-        mix = self.mixtures(multipliers, masses)
+        mix = self._mixture(multipliers, masses)
 
         def correct(xi: Array, nu: Array, rows: Any) -> None:
             mix([xi], rows)

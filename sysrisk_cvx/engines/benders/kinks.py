@@ -99,6 +99,8 @@ class Kinks(ABC):
 
     #: Whether all kinks within a radius can be found without going there.
     complete = True
+    #: Whether `near` misses none of them, so that the tie rules need not look again.
+    exhaustive = True
 
     @property
     @abstractmethod

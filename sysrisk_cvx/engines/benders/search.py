@@ -234,7 +234,7 @@ class Search:
             return
         kinks = self.kinks.near(self.centre, radius, self._weights, self.core.kinks, most)
         self._take(kinks)
-        self.complete = self.kinks.complete and len(kinks) < most
+        self.complete = self.kinks.complete and self.kinks.exhaustive and len(kinks) < most
 
     def _take_edges(self, point: Iterate, radius: float, most: float) -> None:
         for k, evaluation in enumerate(point.evaluations):
