@@ -223,6 +223,10 @@ class Aggregation(Block, ABC):
         hinges = self.hinges()
         return None if hinges is None else hinges.kinks
 
+    def _net_hinge(self) -> tuple["Aggregation", float]:
+        """Return a Λ₀ and a c ≥ 0 for which Λ(x) = Λ₀(x) + c (Σ x_i)⁺."""
+        return self, 0.0
+
     def _safe_losses(self) -> Array | None:
         """Return the losses b for which Λ(x) is least if and only if x ≤ b, if there are such."""
         hinges = self.hinges()
@@ -346,6 +350,11 @@ class Combination(Aggregation):
     def _corners(self, count: int) -> Array | None:
         parts = [found for _, term in self.terms if (found := term._corners(count)) is not None]
         return np.vstack(parts) if len(parts) == len(self.terms) else None
+
+    def _net_hinge(self) -> tuple[Aggregation, float]:
+        parts = [(c, *term._net_hinge()) for c, term in self.terms]
+        rest = self._with(terms=tuple((c, own) for c, own, _ in parts))
+        return rest, sum(c * net for c, _, net in parts)
 
     def _variants(self) -> list[Indices]:
         return [numbers for _, term in self.terms for numbers in term._variants()]

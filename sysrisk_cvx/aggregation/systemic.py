@@ -12,6 +12,9 @@ from sysrisk_cvx.block import Form
 from sysrisk_cvx.errors import InputError
 from sysrisk_cvx.loss import Linear, LossFunction, half_square, require_loss
 
+_CANCELLED = 1e-15  # of the gross loss: a smaller net loss is rounding
+_NEARLY_CANCELLED = 1e-12  # likewise: a larger one has its sign in any order of summation
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Quadratic(Aggregation):
@@ -168,6 +171,12 @@ class Mixed(Aggregation):
             return np.zeros((1, count))
         return np.zeros((0, count)) if self.loss._smooth else None
 
+    def _net_hinge(self) -> tuple[Aggregation, float]:
+        alpha = self.systemic_weight
+        if not (isinstance(self.loss, Linear) and 0 < alpha < 1):
+            return self, 0.0
+        return (1 - alpha) * Mixed(self.loss, 0), alpha * self.loss.beta
+
     def symmetric(self, members: Indices) -> bool:
         return True
 
@@ -175,4 +184,8 @@ class Mixed(Aggregation):
 def net_losses(x: Array) -> Array:
     """Return row sums that rounding, and so the order of columns, cannot push across 0."""
     total = row_sums(x)
-    return np.where(np.abs(total) <= 1e-15 * row_sums(np.abs(x)), 0.0, total)
+    close = np.flatnonzero(np.abs(total) < _NEARLY_CANCELLED * row_sums(np.abs(x)))
+    # A running sum rounds alike in whichever block of rows it is taken, and a product need not.
+    net, gross = (np.cumsum(each, axis=1)[:, -1] for each in (x[close], np.abs(x[close])))
+    total[close] = np.where(np.abs(net) <= _CANCELLED * gross, 0.0, net)
+    return total

@@ -162,7 +162,10 @@ class Holding:
     def paid(self, amounts: Array) -> Array:
         """Return the members' payouts: one row for all scenarios, or one for each."""
         held = amounts[self.places]
-        return held if self.payoffs is None else (held.T @ self.payoffs.T).T  # by column
+        if self.payoffs is None:
+            return held
+        # A dense product may round a row differently in another block, and so move it over a kink.
+        return sparse.csr_array(self.payoffs) @ held
 
     def payoff_matrix(self, count: int) -> sparse.csr_array:
         """Return the payoffs of `count` scenarios."""

@@ -146,6 +146,18 @@ class Scheme:
             total[:, run(holding.members)] += part
         return total
 
+    def inflows(self, rows: Indices, members: Indices) -> sparse.csr_array:
+        """Return what the holdings pay to each member in its row, for a unit of each amount."""
+        inflows = sparse.csr_array((len(rows), self.size))
+        for holding in self.holdings:
+            column = np.full(self.width, -1)
+            column[holding.members] = np.arange(len(holding.members))
+            held = np.flatnonzero(column[members] >= 0)
+            paid = holding.on(rows[held]).payoff_matrix(len(held)).tocoo()
+            places = held[paid.row], holding.places[paid.col, column[members[held]][paid.row]]
+            inflows += sparse.csr_array((paid.data, places), inflows.shape)
+        return inflows
+
     def rooms(self, x: Array, amounts: Array) -> list[Room]:
         """Return each pool's floors and caps."""
         return [pool.room(x, amounts[pool.budget]) for pool in self.pools]

@@ -36,6 +36,7 @@ class DefaultKinks(Kinks):
 
     keeps_crossed = True
     exhaustive = False
+    keeps_crossed = True
 
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
@@ -173,7 +174,9 @@ class _StatedDefaults(StatedKinks):
         prices = masses[0] @ self.lifts[0].matrix
         return np.append(self._crossing, self._resting), np.tile(prices, 2)
 
-    def mixtures(self, multipliers: Array, masses: Sequence[Array], fields: Fields) -> Any:
+    def mixtures(
+        self, values: Array, multipliers: Array, masses: Sequence[Array], fields: Fields
+    ) -> Any:
         return self._mixture(multipliers, masses)
 
     def _mixture(self, multipliers: Array, masses: Sequence[Array]) -> Any:

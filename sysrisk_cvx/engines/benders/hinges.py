@@ -1,41 +1,81 @@
-"""The kinks of a Λ whose slopes jump only where a single loss passes a corner, entry by entry.
+"""The kinks of a Λ whose slopes jump only where one of its `arguments` passes a corner.
 
-Let an entry lie at the signed distance `gap` beyond its corner at the centre. After the move Δ of
-its amount, the system loss exceeds its tangent by jump · u, with the lift
+Let an argument lie at the signed distance `gap` beyond its corner at the centre, and receive g · Δ
+from a move Δ of the amounts. The system loss then exceeds its tangent by jump · u, with the lift
 
-    u = max(0, sign(gap) · Δ - |gap|).
+    u = max(0, sign(gap) · g · Δ - |gap|).
 
 So a kink costs the master one variable and two rows, however wide the table is. Under a separable
-Λ, entries with the same amount and loss share a lift, which makes rounded losses cheap.
+Λ, arguments with the same g and gap share a lift, which makes rounded losses cheap.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from sysrisk_cvx._util.checks import Array, Indices, Mask
+from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.aggregation import Aggregation
 from sysrisk_cvx.engines import settings
+from sysrisk_cvx.engines.benders.arguments import Arguments, members_of
 from sysrisk_cvx.engines.benders.cells import Cells, Lifts
 from sysrisk_cvx.engines.benders.edges import smallest
-from sysrisk_cvx.engines.benders.kinks import Correction, Entries, SegmentKinks, StatedKinks
-from sysrisk_cvx.engines.benders.problem import Iterate
-from sysrisk_cvx.engines.cones import Builder
+from sysrisk_cvx.engines.benders.kinks import (
+    Correction,
+    Entries,
+    Fields,
+    Kinks,
+    Mixture,
+    StatedKinks,
+    united,
+)
+from sysrisk_cvx.engines.benders.problem import Iterate, Problem
+from sysrisk_cvx.engines.cones import Builder, diagonal
 from sysrisk_cvx.engines.model import positions
+
+#: From some rows to two tables of what their institutions receive.
+_Ends = Callable[[Any], tuple[Array, Array]]
+
+
+class _Hinged(NamedTuple):
+    """Λ(x) = rest(x) + net · (Σ x_i)⁺, and the `corners` of the rest, by corner and institution."""
+
+    rest: Aggregation
+    corners: Array
+    net: float
 
 
 @dataclass(frozen=True, eq=False)
-class HingeKinks(SegmentKinks):
-    """A kink's number is its entry's place in the table: row · institutions + column."""
+class HingeKinks(Kinks):
+    """A kink's number is its argument's place in their table: row · width + column."""
 
-    #: For each condition, the losses at which its Λ has corners, by corner and institution.
-    corners: list[Array]
+    conditions: list[_Hinged]
     #: Whether scenarios of different densities get lifts of their own, as the tie rules need.
     apart: bool = False
+
+    keeps_crossed = True
+
+    @classmethod
+    def of(cls, problem: Problem) -> "HingeKinks | None":
+        """Return the kinks, if no scenario has a split to choose and all kinks are hinges."""
+        model, conditions = problem.model, []
+        if problem.first.pooled if model.scheme is None else model.scheme.pools:
+            return None
+        for condition in model.conditions:
+            rest, net = condition.aggregation._net_hinge()
+            if (corners := rest._corners(model.scenarios.shape[1])) is None:
+                return None
+            conditions.append(_Hinged(rest, corners, net))
+        return cls(problem, conditions)
+
+    @cached_property
+    def arguments(self) -> Arguments:
+        """What can pass a corner."""
+        return Arguments(self.problem, any(each.net for each in self.conditions))
 
     def for_ties(self) -> "HingeKinks":
         return replace(self, apart=True)
@@ -50,45 +90,59 @@ class HingeKinks(SegmentKinks):
         """Look further out while there is less than one kink an amount, as with default losses."""
         point, count, found = centre.point, self.problem.first.size, known[:0]
         for stretch in settings.HINGE_REACHES:
-            ends = self.segment(point, stretch * radius)
-            numbers, distances = self._entries(*ends, point, weights > 0)
-            found = np.union1d(found, _nearest(numbers, distances, known, most))
+            numbers, distances = self._between(
+                self._around(point, stretch * radius), point, weights
+            )
+            found = united(found, _nearest(numbers, distances, known, most))
             if len(pd.unique(distances)) >= count:
                 break
             most = min(most, 2 * count)  # beyond the radius, one on each side will do
         return found
 
     def at(self, optimum: Iterate, radius: float, weights: Array, known: Indices) -> Indices:
-        return super().near(optimum, radius, weights, known, np.inf)
+        around = self._around(optimum.point, radius)
+        return _nearest(*self._between(around, optimum.point, weights), known, np.inf)
 
-    def between(
-        self, start: Array, end: Array, anchor: Array, among: Mask, known: Indices, most: float
+    def crossed(
+        self, centre: Iterate, trial: Iterate, weights: Array, known: Indices, most: float
     ) -> Indices:
-        return _nearest(*self._entries(start, end, anchor, among), known, most)
+        def ends(rows: Any) -> tuple[Array, Array]:
+            return self.arguments.paid(centre.point, rows), self.arguments.paid(trial.point, rows)
 
-    def _entries(
-        self, start: Array, end: Array, anchor: Array, among: Mask
-    ) -> tuple[Indices, Array]:
-        """Return all kinks between two points, and how far each is from the anchor."""
-        first, count = self.problem.first, len(among)
-        corners = np.unique(np.vstack(self.corners), axis=0)
-        margin = settings.ON_A_LIMIT * first.scales
-        low, high = np.minimum(start, end) - margin, np.maximum(start, end) + margin
+        return _nearest(*self._between(ends, centre.point, weights), known, most)
+
+    def _around(self, point: Array, radius: float) -> _Ends:
+        """Return the least and the most that is paid within a radius of a point."""
+        first, least = self.problem.first, self.arguments.least
+        low, high = (first.clip(point + sign * radius * first.scales) for sign in (-1, 1))
+        return lambda rows: (least(low, high, rows), -least(-high, -low, rows))
+
+    def _between(self, ends: _Ends, anchor: Array, weights: Array) -> tuple[Indices, Array]:
+        """Return all kinks between two ends, and how far each is from the anchor."""
+        first, arguments, among = self.problem.first, self.arguments, weights > 0
+        corners = np.unique(np.vstack([each.corners for each in self.conditions]), axis=0)
+        if arguments.net:  # its one corner is at 0
+            corners = np.column_stack([corners, np.where(np.arange(len(corners)), np.inf, 0)])
+        hair = settings.ON_A_LIMIT * first.scales
 
         def block(x: Array, rows: Any) -> Array:
-            numbers = np.arange(*rows.indices(count)) if isinstance(rows, slice) else rows
-            bottom, top, middle = (first.amounts(each, rows) for each in (low, high, anchor))
+            numbers = np.arange(*rows.indices(len(among))) if isinstance(rows, slice) else rows
+            x, (start, end) = arguments.of(x), map(arguments.of, ends(rows))
+            margin = -arguments.of(arguments.least(-hair, hair, rows))
+            bottom, top = np.minimum(start, end) - margin, np.maximum(start, end) + margin
+            middle = arguments.of(arguments.paid(anchor, rows))
+            floor = arguments.of(arguments.least(first.lower, first.upper, rows))
             found = [np.zeros((2, 0))]
             for corner in corners:
                 places = x - corner if corner.any() else x
-                inside = np.flatnonzero((places >= bottom) & (places <= top))
-                row, column = np.divmod(inside, len(corner))
                 # No amount passes a corner at or below its floor.
-                passable = x[row, column] - first.lower[column] > corner[column]
-                row, column = row[passable], column[passable]
-                at = (row, column) if bottom.ndim > 1 else column
-                distance = np.abs(places[row, column] - middle[at]) / (top[at] - bottom[at])
-                found.append(np.array([numbers[row] * len(corner) + column, distance]))
+                inside = (places >= bottom) & (places <= top) & (places > floor) & (margin > 0)
+                at = np.nonzero(inside)
+                offset, reach = (
+                    np.broadcast_to(own, x.shape)[at] for own in (middle, top - bottom)
+                )
+                distance = np.abs(places[at] - offset) / reach
+                found.append(np.array([numbers[at[0]] * len(corner) + at[1], distance]))
             return np.hstack(found)
 
         if not (among.any() and len(corners)):
@@ -104,7 +158,7 @@ class HingeKinks(SegmentKinks):
 
 def _nearest(numbers: Indices, distances: Array, known: Indices, most: float) -> Indices:
     new = ~np.isin(numbers, known)
-    return np.unique(numbers[new][smallest(distances[new], most)])
+    return united(numbers[new][smallest(distances[new], most)])
 
 
 class _StatedHinges(StatedKinks):
@@ -118,37 +172,40 @@ class _StatedHinges(StatedKinks):
         zoom: float,
     ) -> None:
         super().__init__(finder.problem)
-        model, first = finder.problem.model, finder.problem.first
+        model, first, arguments = finder.problem.model, finder.problem.first, finder.arguments
         self._p, self._shape = model.p, model.scenarios.shape
-        rows, columns = self._rows, self._columns = np.divmod(kinks, first.width)
+        rows, columns = self._rows, self._columns = np.divmod(kinks, arguments.width)
         distinct, place = np.unique(rows, return_inverse=True)
-        residuals = model.take(distinct) - first.amounts(cells[0].centre.point, distinct)
-        amounts = first.coordinates(distinct)[place, columns]
-        separable = all(condition.aggregation.separable for condition in model.conditions)
-        kinds = _kinds(cells, distinct)[place] if separable else rows
-        alike = _codes([amounts, residuals[place, columns]])
-        self._groups = _codes([kinds, alike])
+        losses = model.take(distinct) - arguments.paid(cells[0].centre.point, distinct)
+        residuals, inflows = arguments.of(losses), arguments.inflows(rows, columns)
+        mixture = inflows @ np.random.default_rng(0).uniform(1, 2, first.size)
+        alike = _codes([columns, mixture, residuals[place, columns]])
+        separable = all(each.rest.separable for each in finder.conditions)
+        kinds = _kinds(cells, distinct) if separable else distinct
+        if arguments.net:  # a row that may pass that corner has densities of its own
+            free = np.isin(distinct, rows[columns == arguments.institutions])
+            kinds = _codes([kinds, residuals[:, -1] > 0, np.where(free, distinct, -1)])
+        self._groups = _codes([kinds[place], alike])
         if separable and not finder.apart:
             self.blurs_densities, self._groups = alike.max() < self._groups.max(), alike
 
         # One lift for each group and each corner at which its slope jumps.
         member = np.unique(self._groups, return_index=True)[1]
-        z, step = residuals[place[member]], settings.ON_A_LIMIT * first.scales[amounts[member]]
+        inflows = inflows[member]
+        scales = abs(inflows @ diagonal(first.scales)).max(axis=1).toarray().ravel()
+        z, step = residuals[place[member]], settings.ON_A_LIMIT * scales
         found = [
-            (k, *_jumps(condition.aggregation, corners, z, columns[member], step))
-            for k, (condition, corners) in enumerate(
-                zip(model.conditions, finder.corners, strict=True)
-            )
+            (k, *_jumps(own, z, columns[member], step)) for k, own in enumerate(finder.conditions)
         ]
         self._group, gap, jumps = (np.concatenate([each[j] for each in found]) for j in (1, 2, 3))
         condition_of = np.concatenate([np.full(len(group), k) for k, group, _, _ in found])
         self._sign, self._distance = np.where(gap > 0, 1.0, -1.0), np.abs(gap)
-        amounts = amounts[member[self._group]]
-        self._moves = moves[amounts]
-        self._scales = first.scales[amounts]
+        self._moves, self._scales = moves, scales[self._group]
+        self._towards = diagonal(self._sign) @ inflows[self._group]
         self._lifts = builder.variables(zoom * self._scales)
         self._crossing = builder.inequalities(self._distance)
-        builder.put(self._crossing, self._moves, self._sign)
+        towards = self._towards.tocoo()
+        builder.put(self._crossing[towards.row], moves[towards.col], towards.data)
         builder.put(self._crossing, self._lifts, -1.0)
         self._resting = builder.inequalities(np.zeros(len(gap)))
         builder.put(self._resting, self._lifts, -1.0)
@@ -167,12 +224,32 @@ class _StatedHinges(StatedKinks):
         return np.sum([m @ lifts.matrix for m, lifts in zip(masses, self.lifts, strict=True)], 0)
 
     def _beyond(self, values: Array) -> Array:
-        return self._sign * values[self._moves] - self._distance
+        return self._towards @ values[self._moves] - self._distance
 
     def entries(self, field: str, count: int) -> Entries:
         shape = self._jumps[0].shape[0], count
         image = sparse.csr_array((-self._sign, (self._group, self._crossing)), shape)
-        return Entries(self._rows, self._columns, self._groups, image)
+        own, width = self._columns < self._shape[1], self._shape[1]
+        whole = np.isin(self._rows, self._rows[~own])
+        if not whole.any():
+            return Entries(self._rows, self._columns, self._groups, image)
+        # Each entry of a row with a hinge in its net loss is a group, to which both hinges add.
+        rows, place = np.unique(self._rows[whole], return_inverse=True)
+        spread = self._spread(place, self._columns[whole], len(rows))
+        groups = np.append(self._groups[~whole], shape[0] + np.arange(len(rows) * width))
+        return Entries(
+            np.append(self._rows[~whole], np.repeat(rows, width)),
+            np.append(self._columns[~whole], np.tile(np.arange(width), len(rows))),
+            groups,
+            sparse.vstack([image, spread @ image[self._groups[whole]]], format="csr"),
+        )
+
+    def _spread(self, rows: Indices, columns: Indices, count: int) -> sparse.csr_array:
+        """Return the map from some arguments to the entries that they move, in `count` rows."""
+        width = self._shape[1]
+        argument, members = members_of(columns, width)
+        places = rows[argument] * width + members, argument
+        return sparse.csr_array((np.ones(len(argument)), places), (count * width, len(rows)))
 
     def rows_on_kinks(self, values: Array) -> Indices:
         groups = self._group[
@@ -184,7 +261,9 @@ class _StatedHinges(StatedKinks):
         rows = np.where(self._beyond(values) > 0, self._crossing, self._resting)
         return rows, self._prices(masses)
 
-    def correction(self, values: Array, multipliers: Array, masses: Sequence[Array]) -> Correction:
+    def mixtures(
+        self, values: Array, multipliers: Array, masses: Sequence[Array], fields: Fields
+    ) -> Mixture:
         prices, pull = self._prices(masses), multipliers[self._crossing]
         crossed = self._beyond(values) > 0
         share = np.divide(pull, prices, out=np.zeros(len(pull)), where=prices > 0).clip(0, 1)
@@ -194,33 +273,50 @@ class _StatedHinges(StatedKinks):
         rows, groups = self._rows, self._groups
         pairs = zip(masses, self._jumps, strict=True)
         mass = np.sum([m[rows] * (jumps @ change)[groups] for m, jumps in pairs], axis=0)
-        table = sparse.csr_array((mass / self._p[rows], (rows, self._columns)), self._shape)
+        argument, members = members_of(self._columns, self._shape[1])
+        changes = (mass / self._p[rows])[argument]
+        table = sparse.csr_array((changes, (rows[argument], members)), self._shape)
         table.eliminate_zeros()
         changed = np.flatnonzero(np.diff(table.indptr))
         table = table[changed]
 
-        def correct(xi: Array, nu: Array, block: Any) -> None:
+        def mix(tables: Sequence[Array], block: Any) -> None:
+            xi = tables[0]
             in_block, in_list = positions(changed, block, len(xi))
             if in_block.size:
-                xi[in_block] = nu[in_block] = np.maximum(xi[in_block] + table[in_list].toarray(), 0)
+                xi[in_block] = np.maximum(xi[in_block] + table[in_list].toarray(), 0)
+
+        return mix
+
+    def correction(self, values: Array, multipliers: Array, masses: Sequence[Array]) -> Correction:
+        mix = self.mixtures(values, multipliers, masses, lambda response: [response.xi])
+
+        def correct(xi: Array, nu: Array, block: Any) -> None:
+            mix([xi], block)
+            if nu is not xi:
+                nu[:] = xi
 
         return correct
 
 
 def _jumps(
-    aggregation: Aggregation, corners: Array, z: Array, columns: Indices, step: Array
+    hinged: _Hinged, z: Array, columns: Indices, step: Array
 ) -> tuple[Indices, Array, Array]:
     """Return the rows of z whose slope in a column jumps at a corner, the gaps, and the jumps."""
+    width = hinged.corners.shape[1]
+    net = np.flatnonzero((columns == width) & (hinged.net > 0))
+    found = [(net, z[net, -1], np.full(len(net), hinged.net))]
+    own = np.flatnonzero(columns < width)
+    z, columns, step = z[own, :width], columns[own], step[own]
     entries = np.arange(len(z)), columns
-    found = [(columns[:0], np.zeros(0), np.zeros(0))]
-    for number, corner in enumerate(corners[:, columns]):
+    for number, corner in enumerate(hinged.corners[:, columns]):
         below, above = z.copy(), z.copy()
         below[entries] = corner
         above[entries] = np.maximum(corner + step, np.nextafter(corner, np.inf))
-        left, right = (aggregation.subgradient(side)[entries] for side in (below, above))
-        repeated = np.any(corners[:number, columns] == corner, axis=0)
+        left, right = (hinged.rest.subgradient(side)[entries] for side in (below, above))
+        repeated = np.any(hinged.corners[:number, columns] == corner, axis=0)
         rows = np.flatnonzero((right - left > settings.LEAST_JUMP * right) & ~repeated)
-        found.append((rows, (z[entries] - corner)[rows], (right - left)[rows]))
+        found.append((own[rows], (z[entries] - corner)[rows], (right - left)[rows]))
     rows, gaps, jumps = map(np.concatenate, zip(*found, strict=True))
     return rows, gaps, jumps
 

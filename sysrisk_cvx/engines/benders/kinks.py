@@ -2,7 +2,7 @@
 
 A tangent of Q is exact up to the next kink. The few kinks near the centre therefore get variables
 of their own, the lifts, and with them the master has the same corners as the true problem. There
-are three kinds: single entries at a corner of Λ (`hinges`), tangents of a piecewise-linear Q
+are three kinds: arguments at a corner of Λ (`hinges`), tangents of a piecewise-linear Q
 (`pieces`), and whole scenarios (`scenarios`).
 """
 
@@ -21,6 +21,8 @@ from sysrisk_cvx.engines.cones import Builder
 
 #: Corrects the ξ and ν that the tangents give for a block of rows, in place.
 Correction = Callable[[Array, Array, Any], None]
+#: Mixes other tangents into some tables for a block of rows, in place.
+Mixture = Callable[[Sequence[Array], Any], None]
 #: Picks some tables from a response.
 Fields = Callable[[Any], Sequence[Array]]
 
@@ -81,9 +83,9 @@ class StatedKinks:
         """Return the `Duals` of the exact rows under layers; None if there are none."""
 
     def mixtures(
-        self, multipliers: Array, masses: Sequence[Array], fields: Fields
-    ) -> Callable[[Sequence[Array], Any], None]:
-        """Return what mixes other tangents into these tables for a block of rows, in place."""
+        self, values: Array, multipliers: Array, masses: Sequence[Array], fields: Fields
+    ) -> Mixture:
+        """Return what a solution's multipliers change in these fields, of which ξ is the first."""
         return lambda tables, rows: None
 
     def correction(self, values: Array, multipliers: Array, masses: Sequence[Array]) -> Correction:
@@ -101,6 +103,8 @@ class Kinks(ABC):
     complete = True
     #: Whether `near` misses none of them, so that the tie rules need not look again.
     exhaustive = True
+    #: Whether the kinks that lay on the last way stay in the core, as steps may head there again.
+    keeps_crossed = False
 
     @property
     @abstractmethod
@@ -172,3 +176,9 @@ class SegmentKinks(Kinks):
         self, centre: Iterate, trial: Iterate, weights: Array, known: Indices, most: float
     ) -> Indices:
         return self.between(centre.point, trial.point, centre.point, weights > 0, known, most)
+
+
+def united(*lists: Indices) -> Indices:
+    """Return the numbers in any of the lists, sorted. NumPy's own union is slow on long ones."""
+    numbers = np.sort(np.concatenate(lists), kind="stable")
+    return numbers[np.diff(numbers, prepend=-1) > 0]

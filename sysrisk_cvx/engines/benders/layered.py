@@ -142,7 +142,8 @@ class _Duals:
         self._weights, self._centre = weights, master.centre.point
         self._scheme, self._exact = master.problem.model.layers, kinks.exact
         self._stated = kinks.duals(solution.duals)
-        self._mix = kinks.mixtures(solution.duals, solution.masses, _slopes)
+        values = master.relaxation.values(solution.point)
+        self._mix = kinks.mixtures(values, solution.duals, solution.masses, _slopes)
         self._least = np.full(len(self._scheme.pools), -np.inf)
 
     def take_over(self, model: InjectModel, prices: Prices) -> Prices:

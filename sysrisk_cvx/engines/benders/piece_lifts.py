@@ -147,7 +147,9 @@ class StatedPieces(StatedKinks):
         prices = [mass[np.append(part.rows[part.owner], part.rows)] for part, mass in pairs]
         return np.concatenate(rows), np.concatenate(prices)
 
-    def mixtures(self, multipliers: Array, masses: Sequence[Array], fields: Fields) -> Any:
+    def mixtures(
+        self, values: Array, multipliers: Array, masses: Sequence[Array], fields: Fields
+    ) -> Any:
         found = []
         for part, mass in zip(self._parts, masses, strict=True):
             pulls = np.maximum(multipliers[part.crossing], 0)
@@ -175,7 +177,7 @@ class StatedPieces(StatedKinks):
 
     def correction(self, values: Array, multipliers: Array, masses: Sequence[Array]) -> Correction:
         whole = self._whole.correction(values, multipliers, masses)
-        mix = self.mixtures(multipliers, masses, lambda response: response[1:3])
+        mix = self.mixtures(values, multipliers, masses, lambda response: response[1:3])
 
         def correct(xi: Array, nu: Array, rows: Any) -> None:
             whole(xi, nu, rows)

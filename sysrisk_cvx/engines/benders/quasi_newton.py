@@ -42,14 +42,10 @@ class Rough(NamedTuple):
 
 def kinks_of(problem: Problem) -> Kinks:
     """Return the cheapest way to state the kinks of Q."""
+    if known := HingeKinks.of(problem) or DefaultKinks.of(problem):
+        return known
     model, first = problem.model, problem.first
     aggregations = [condition.aggregation for condition in model.conditions]
-    if model.scheme is None and not first.pooled:
-        corners = [own for each in aggregations if (own := each._corners(first.width)) is not None]
-        if len(corners) == len(aggregations):
-            return HingeKinks(problem, corners)
-    if defaults := DefaultKinks.of(problem):
-        return defaults
     whole = ScenarioKinks(problem) if model.scheme is None else LayerKinks(problem)
     straight = all(each.piecewise_linear for each in aggregations)
     cheap = all(each.keeps_slopes and each.recourse.by_formula for each in problem.oracles)

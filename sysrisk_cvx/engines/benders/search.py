@@ -17,8 +17,7 @@ from sysrisk_cvx.engines.benders import edges
 from sysrisk_cvx.engines.benders.cells import Cells, is_new
 from sysrisk_cvx.engines.benders.core import NONE, Core, Plane
 from sysrisk_cvx.engines.benders.curvature import rescaled
-from sysrisk_cvx.engines.benders.defaults import DefaultKinks
-from sysrisk_cvx.engines.benders.hinges import HingeKinks
+from sysrisk_cvx.engines.benders.kinks import united
 from sysrisk_cvx.engines.benders.master import Master, Proximal, Solution
 from sysrisk_cvx.engines.benders.oracle import Cut
 from sysrisk_cvx.engines.benders.problem import Iterate, Problem
@@ -246,11 +245,11 @@ class Search:
         most = self.growth * self.kinks.budget
         kinks = self.kinks.crossed(self.centre, trial, self._weights, self.core.kinks, most)
         self._take(kinks)
-        if kinks.size and isinstance(self.kinks, HingeKinks | DefaultKinks):
+        if kinks.size and self.kinks.keeps_crossed:
             self.ahead = kinks
 
     def _take(self, kinks: Indices) -> None:
-        self.core = replace(self.core, kinks=np.union1d(self.core.kinks, kinks))
+        self.core = replace(self.core, kinks=united(self.core.kinks, kinks))
 
     def _take_cut(self, k: int, cut: Cut) -> None:
         if is_new(self.centre.evaluations[k], cut, self._cuts(k)):

@@ -150,19 +150,12 @@ class Filled:
 
     def _of_lone_members(self, curvatures: Array) -> Array:
         """Return the Hessian of those at no pool's level, who move with holdings and shares."""
-        scheme, (count, width) = self.scheme, self.x.shape
+        scheme = self.scheme
         if not (scheme.holdings or any(pool.has_shares for pool in scheme.pools)):
             return np.zeros((scheme.size, scheme.size))
         rows, members = np.nonzero(curvatures)
         entries = np.arange(len(rows))
-        inflow = sparse.csr_array((len(rows), scheme.size))
-        for holding in scheme.holdings:
-            column = np.full(width, -1)
-            column[holding.members] = np.arange(len(holding.members))
-            held = entries[column[members] >= 0]
-            paid = holding.payoff_matrix(count)[rows[held]].tocoo()
-            places = held[paid.row], holding.places[paid.col, column[members[held]][paid.row]]
-            inflow += sparse.csr_array((paid.data, places), inflow.shape)
+        inflow = scheme.inflows(rows, members)
         for k, pool in enumerate(scheme.pools):
             if pool.has_shares:
                 shares = np.zeros(self.x.shape)
