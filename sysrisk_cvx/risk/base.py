@@ -72,6 +72,10 @@ class RiskMeasure(Block, ABC):
         """Whether the mass of the highest losses is a function of their probability alone."""
         return False
 
+    def _curvature(self, losses: Array, p: Array, moves: Array) -> Array | None:
+        """Return Jᵀ ∇²ρ J, where J has `moves` of the losses as columns; None without a formula."""
+        return None
+
     def tails(self, losses: Array, p: Array) -> list[tuple[Tail, Array]]:
         """Return ρ as a sum of tails, each with its masses at these losses; [] if it is none.
 

@@ -50,6 +50,9 @@ class Entropic(RiskMeasure):
         tilt = np.exp(self.theta * (losses - losses.max()))
         return tilt / (p @ tilt)
 
+    def _curvature(self, losses: Array, p: Array, moves: Array) -> Array:
+        return self.theta * _covariance(moves, p * self.density(losses, p))
+
     def form(self, losses: cp.Expression, p: Array, scale: float) -> Form:
         theta, level = self.theta * scale, cp.Variable()
         # A weight of √p on each side of the exponential keeps rare scenarios in range.
@@ -94,6 +97,16 @@ class EntropicValueAtRisk(RiskMeasure):
     def density(self, losses: Array, p: Array) -> Array:
         return tilted(losses, p, self.radius)
 
+    def _curvature(self, losses: Array, p: Array, moves: Array) -> Array | None:
+        """θ adjusts, which takes out of the moves what a rescaling of the losses explains."""
+        theta = aversion(losses, p, self.radius)
+        if not 0 < theta < math.inf:
+            return None
+        q = p * Entropic(theta).density(losses, p)
+        centred = losses - q @ losses
+        explained = np.outer(centred, (q * centred) @ moves / (q @ centred**2))
+        return theta * _covariance(moves - explained, q)
+
     def form(self, losses: cp.Expression, p: Array, scale: float) -> Form:
         return largest_mean(losses, p, self.radius)
 
@@ -136,6 +149,11 @@ def spending(exponent_at: Callable[[float], Array], p: Array, radius: float) -> 
 
     root = falling_root(unspent, 0.0, 1.0, _ROUNDING, _LARGEST_LOG_THETA)
     return math.inf if root is None else math.exp(root)
+
+
+def _covariance(table: Array, q: Array) -> Array:
+    deviations = np.sqrt(q)[:, None] * (table - q @ table)
+    return deviations.T @ deviations
 
 
 def _log_mean_exp(exponent: Array, p: Array) -> float:

@@ -23,6 +23,7 @@ from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.benders.oracle import Cut, Evaluation
 from sysrisk_cvx.engines.cones import Builder, Link, StandardForm
 from sysrisk_cvx.engines.model import merged_risk
+from sysrisk_cvx.risk.base import Tail
 
 
 class Lifts(NamedTuple):
@@ -156,14 +157,9 @@ class Cells:
         rows = builder.inequalities(np.zeros(len(values)))
         builder.put(rows, columns, -sizes)
         risk, p = merged_risk(condition, owner), self.totals(condition.p, False)
-        tails = risk.tails(values, p)
-        if len(tails) == 1 and tails[0][0].caps.sum() > 1 + settings.FACE_ROUNDING:
-            (_, caps), masses = tails[0]
-            edge = values[masses > 0].min()
-            slack = condition.bound + allowance - edge - caps @ np.maximum(values - edge, 0)
-            return CellRows(
-                rows, _state_tail(builder, columns, sizes, values - edge, caps, slack), 1.0
-            )
+        if tails := risk.tails(values, p):
+            room = condition.bound + allowance
+            return CellRows(rows, _state_tails(builder, columns, sizes, values, tails, room), 1.0)
 
         rises = cp.Variable(len(values))
         form = risk.form(values / unit + cp.multiply(sizes / unit, rises), p, unit)
@@ -174,22 +170,37 @@ class Cells:
         return CellRows(rows, embedded[place], 1 / (unit * compiled.row_sizes[place[0]]))
 
 
-def _state_tail(
-    builder: Builder, rises: Indices, sizes: Array, heights: Array, caps: Array, slack: float
+def _state_tails(
+    builder: Builder,
+    rises: Indices,
+    sizes: Array,
+    values: Array,
+    tails: Sequence[tuple[Tail, Array]],
+    bound: float,
 ) -> Indices:
-    """Add edge + caps · (cells - edge)⁺ ≤ bound, which cvxpy would be slow to compile.
+    """Add Σ mass · edge + caps · (cells - edge)⁺ ≤ bound, which cvxpy would be slow to compile.
 
-    Its variables are moves from the centre, where the cells have these `heights` over the edge.
+    Its variables are moves from the centre, where the cells have these `values`.
     """
-    edge, excess = builder.variables(sizes.min(keepdims=True)), builder.variables(sizes)
-    above = builder.inequalities(np.maximum(-heights, 0))
-    builder.put(above, rises, sizes)
-    builder.put(above, excess, -1.0)
-    builder.put(above, edge, -1.0)
-    builder.put(builder.inequalities(np.maximum(heights, 0)), excess, -1.0)
-    limit = builder.inequalities([slack])
-    builder.put(limit, edge, 1.0)
-    builder.put(limit, excess, np.where(caps < 1, caps, 2))  # no mass is above 1, so 2 is no cap
+    terms, mean = [], np.zeros(len(values))
+    for (mass, caps), masses in tails:
+        if caps.sum() <= mass * (1 + settings.FACE_ROUNDING):  # it takes in every cell
+            mean += masses
+            continue
+        level = values[masses > 0].min()
+        heights = values - level
+        bound -= mass * level + caps @ np.maximum(heights, 0)
+        edge, excess = builder.variables(sizes.min(keepdims=True)), builder.variables(sizes)
+        above = builder.inequalities(np.maximum(-heights, 0))
+        builder.put(above, rises, sizes)
+        builder.put(above, excess, -1.0)
+        builder.put(above, edge, -1.0)
+        builder.put(builder.inequalities(np.maximum(heights, 0)), excess, -1.0)
+        # No cell gets more than the whole mass, so twice that is no cap.
+        terms += [(edge, mass), (excess, np.where(caps < mass, caps, 2 * mass))]
+    limit = builder.inequalities([bound - mean @ values])
+    for columns, weights in [*terms, (rises[mean > 0], (mean * sizes)[mean > 0])]:
+        builder.put(limit, columns, weights)
     return limit
 
 

@@ -42,7 +42,7 @@ def wide_metric(problem: Problem, centre: Iterate, multipliers: Array) -> Metric
             rows, p = _risk_sample(evaluation, np.zeros(0, dtype=np.intp))
             hessian += multiplier * _of_risk(evaluation, rows, p, _jacobian(evaluation, rows), step)
     hessian = np.nan_to_num(hessian, posinf=0, neginf=0) / np.outer(first.scales, first.scales)
-    if np.count_nonzero(hessian) > settings.MOST_DENSE_AMOUNTS**2:
+    if np.count_nonzero(hessian) > settings.MOST_METRIC_ENTRIES:
         hessian = np.diag(hessian.diagonal())
     hessian = semidefinite(hessian, reference)
     shrink = np.maximum(hessian.diagonal() / (settings.MOST_CURVATURE * reference), 1) ** -0.5
@@ -221,6 +221,8 @@ def _jacobian(centre: Evaluation, rows: Indices) -> Array:
 def _of_risk(centre: Evaluation, rows: Indices, p: Array, jacobian: Array, step: float) -> Array:
     """Return Jᵀ ∇²ρ J."""
     risk, system = centre.oracle.condition.risk, centre.system[rows]
+    if step == settings.NARROW_STEP and (known := risk._curvature(system, p, jacobian)) is not None:
+        return known
     middle = risk.density(system, p) if step == settings.NARROW_STEP else None
     changes = np.zeros(jacobian.shape[::-1])
     for j in np.flatnonzero(jacobian.any(axis=0)):

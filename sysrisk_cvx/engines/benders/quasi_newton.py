@@ -4,7 +4,7 @@ Each step solves a master with one cut for each condition and no core:
 
     minimise cost(centre + Δ) + ½ Δᵀ M Δ   subject to the limits and  g_k - slope_k · Δ ≤ 0.
 
-M starts as a smoothed Hessian, and learns from each step by the BFGS formula. A long table first
+M starts as a smoothed Hessian, and is updated after each step (`learning`). A long table first
 takes these steps on a sample.
 """
 
@@ -12,16 +12,18 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.engines import settings, trace
+from sysrisk_cvx.engines.benders import learning
 from sysrisk_cvx.engines.benders.cells import Cells
 from sysrisk_cvx.engines.benders.curvature import Metric, wide_metric
 from sysrisk_cvx.engines.benders.defaults import DefaultKinks
 from sysrisk_cvx.engines.benders.hinges import HingeKinks
 from sysrisk_cvx.engines.benders.kinks import Kinks
 from sysrisk_cvx.engines.benders.layer_kinks import LayerKinks
-from sysrisk_cvx.engines.benders.master import Master, Proximal
+from sysrisk_cvx.engines.benders.master import Master, Proximal, Solution
 from sysrisk_cvx.engines.benders.pieces import PieceKinks
 from sysrisk_cvx.engines.benders.problem import Iterate, Problem
 from sysrisk_cvx.engines.benders.scenarios import ScenarioKinks
@@ -64,17 +66,14 @@ def rough_optimum(model: InjectModel, first: FirstStage, start: Array | None = N
     """Move until the steps are short and stop shrinking fast, or keep failing."""
     rough = _started(model, first, start)
     origin, last, failures, longest = rough.centre.point, 1.0, 0, settings.LONGEST_STEP
+    most_failures, stiffening = settings.AFTER_FAILURES[sparse.issparse(rough.metric)]
     for _ in range(settings.QUASI_NEWTON_STEPS):
-        problem, centre, _, metric = rough
-        # The first step only has to meet the user's limits, and no later one may be endless.
-        least = settings.LEAST_METRIC / longest if centre.admissible else 10
-        proximal = Proximal(metric + least * diagonal(problem.unit_metric), 0.0, last)
-        cells = [Cells.of_cuts(evaluation) for evaluation in centre.evaluations]
-        solution = Master(problem, centre, cells, proximal).solve()
+        problem, centre = rough.problem, rough.centre
+        solution, metric = _step(rough, last, longest)
         multipliers = solution.multipliers
         rough = rough._replace(multipliers=multipliers)
         step = problem.first.length(solution.amounts - centre.point)
-        stalled = last / 3 < step < reach(problem, centre) or failures > 2
+        stalled = last / 3 < step < reach(problem, centre) or failures > most_failures
         if centre.admissible and (stalled or step < settings.STATIONARY):
             break
 
@@ -88,7 +87,7 @@ def rough_optimum(model: InjectModel, first: FirstStage, start: Array | None = N
         share = min(1, longest / step) if centre.admissible else 1.0
         trial = problem.evaluate(solution.master.amounts(share * solution.point.x))
         trace.current().iteration("approach", trial.cost, f"step {share * step:.0e}")
-        metric = _bfgs(metric, centre, trial, multipliers)
+        metric = learning.updated(metric, centre, trial, multipliers)
         if problem.is_descent(centre, trial, multipliers, share):
             problem.refuse_runaway(origin, trial.point, multipliers)
             straight = np.all(trial.excesses <= settings.STRAIGHT * trial.scales)
@@ -99,9 +98,28 @@ def rough_optimum(model: InjectModel, first: FirstStage, start: Array | None = N
         else:
             failures += longest == settings.LONGEST_STEP
             longest = max(longest / 4, settings.LONGEST_STEP)
-            rough = rough._replace(metric=2 * metric)
+            rough = rough._replace(metric=stiffening * metric)
         last = min(step, longest)
     return rough
+
+
+def _step(rough: Rough, last: float, longest: float) -> tuple[Solution, Metric]:
+    """Return the next step, and the metric that gave it."""
+    problem, centre, _, metric = rough
+    # The first step only has to meet the user's limits, and no later one may be endless.
+    least = settings.LEAST_METRIC / longest if centre.admissible else 10
+    cells = [Cells.of_cuts(evaluation) for evaluation in centre.evaluations]
+
+    def solve(metric: Metric) -> Solution:
+        proximal = Proximal(metric + least * diagonal(problem.unit_metric), 0.0, last)
+        return Master(problem, centre, cells, proximal).solve()
+
+    solution = solve(metric)
+    if not (centre.admissible and sparse.issparse(metric)):
+        return solution, metric
+    lengths = np.abs(solution.amounts - centre.point) / problem.first.scales
+    reined = learning.reined(metric, lengths, longest)
+    return (solution, metric) if reined is None else (solve(reined), reined)
 
 
 def _started(model: InjectModel, first: FirstStage, start: Array | None) -> Rough:
@@ -140,23 +158,3 @@ def _measured(problem: Problem, point: Array) -> Rough:
         raise NumericalError("the system loss overflows")
     multipliers = problem.size / centre.scales / len(problem.oracles)
     return Rough(problem, centre, multipliers, wide_metric(problem, centre, multipliers))
-
-
-def _bfgs(metric: Metric, centre: Iterate, trial: Iterate, multipliers: Array) -> Metric:
-    """Return the BFGS update, damped as by Powell (1978) so that the metric stays definite."""
-    if not trial.finite:
-        return metric
-    pairs = zip(centre.evaluations, trial.evaluations, strict=True)
-    change = multipliers @ np.array([before.slope - after.slope for before, after in pairs])
-    move = trial.point - centre.point
-    foreseen = metric @ move
-    expected, found = move @ foreseen, move @ change
-    if not (0 < expected < np.inf and found < settings.MOST_SURPRISE * expected):
-        return metric
-    least = settings.POWELL_DAMPING * expected
-    if len(move) > settings.MOST_DENSE_AMOUNTS:  # a sparse metric only learns its size
-        return metric * np.sqrt(max(found, least) / expected)
-    if found < least:
-        change += (foreseen - change) * (least - found) / (expected - found)
-    metric = metric + np.outer(change, change) / (move @ change)
-    return metric - np.outer(foreseen, foreseen) / expected

@@ -41,7 +41,7 @@ class Search:
     core, radius
         What the master holds exactly, and the distance in scales up to which that is all.
     ahead
-        The last hinges that lay on a way. They stay, as the next steps may head for them again.
+        The last hinges and singles that lay on a way. They stay, as steps may head there again.
     damping, metric
         Their product is the proximal metric.
     surveyed, surveyed_radius, complete
@@ -62,7 +62,7 @@ class Search:
         self.masses = [multiplier * evaluation.cut.mass for multiplier, evaluation in pairs]
         self.charges = multipliers
         self.damping, self.step, self.growth = settings.FIRST_DAMPING, 0.0, 1.0
-        self.radius, self.ahead = 0.0, NONE
+        self.radius, self.ahead = 0.0, self._empty()
         self.origin, self.farthest = self.centre.point, 10.0 * settings.OUTGROWN
         self.core = self._empty()
         self.planes: list[Plane] = []
@@ -141,6 +141,8 @@ class Search:
                 known = self.core.singles[k]
                 crossed = edges.crossed_edges(here, there, known, self.growth * self._most_singles)
                 self.core.singles[k] = np.union1d(known, crossed)
+                latest = np.append(crossed, self.ahead.singles[k])
+                self.ahead.singles[k] = latest[: self._most_singles]
             elif there.excess < settings.FARTHEST_CUT * here.scale:
                 self._take_cut(k, there.cut)
         self._take_crossed(trial)
@@ -206,7 +208,8 @@ class Search:
         outside = first.length(trial.point - self.surveyed) > self.surveyed_radius / 2
         if outside or (productive and not self.kinks.complete):
             self.growth = max(self.growth / 2, 1)
-            kept = replace(self._empty(), kinks=self.ahead, cuts=self.core.cuts)
+            singles = [np.unique(own) for own in self.ahead.singles]
+            kept = Core(self.ahead.kinks, singles, self.core.cuts)
             kept = kept if productive else self.core
             self._survey(self._radius(self.step), kept)
         elif productive:
@@ -246,7 +249,7 @@ class Search:
         kinks = self.kinks.crossed(self.centre, trial, self._weights, self.core.kinks, most)
         self._take(kinks)
         if kinks.size and self.kinks.keeps_crossed:
-            self.ahead = kinks
+            self.ahead = replace(self.ahead, kinks=kinks)
 
     def _take(self, kinks: Indices) -> None:
         self.core = replace(self.core, kinks=united(self.core.kinks, kinks))
@@ -307,8 +310,8 @@ class Search:
         return weights
 
     @property
-    def _most_singles(self) -> float:
-        return settings.LEAST_SINGLES + settings.SINGLES_AN_AMOUNT * self.problem.first.size
+    def _most_singles(self) -> int:
+        return settings.LEAST_SINGLES + min(self.problem.first.size, settings.MOST_AMOUNT_SINGLES)
 
     @property
     def _curved(self) -> bool:
