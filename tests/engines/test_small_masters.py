@@ -1,4 +1,4 @@
-"""Masters that hold pieces, shared lifts, swaps or a curved tail give the one program's answer."""
+"""Masters that hold pieces, hinges, swaps or a curved tail give the one program's answer."""
 
 import cvxpy as cp
 import numpy as np
@@ -9,7 +9,7 @@ import sysrisk_cvx as sr
 from sysrisk_cvx import aggregation as agg
 from sysrisk_cvx import allocation, risk
 from sysrisk_cvx.engines import settings
-from sysrisk_cvx.engines.benders import pieces, swaps
+from sysrisk_cvx.engines.benders import hinges, pieces, swaps
 from tests.engines.compare import DUAL, PRIMAL, assert_same
 
 ROWS, BANKS = 70, 6
@@ -30,7 +30,21 @@ MODELS = {
     ),
     "sectors": (agg.Shortfall(), TAIL, allocation.Grouped(SECTORS, lower=0)),
     "a fund": (agg.Shortfall(), TAIL, OWN + allocation.Fund(cost=1.3)),
-    "assets": (agg.Shortfall(), risk.Expectation(), OWN + ASSETS),
+    "assets": (agg.Shortfall(), risk.Expectation(), OWN + ASSETS + allocation.Fund(cost=2.5)),
+}
+MIXED = agg.Mixed(sr.loss.Linear(2), 0.4)
+STATES = np.arange(ROWS) % 3
+SWAPS = allocation.Assets(RNG.normal(0.3, 1, (ROWS, 2)), [0.45, 0.5])  # they pay or cost
+HINGED = {
+    "assets": (agg.Shortfall(), TAIL, OWN + ASSETS),
+    "swaps": (agg.Shortfall(weights=np.arange(1, 7)), risk.Expectation(), OWN + SWAPS),
+    "a rescue": (agg.Shortfall(), TAIL, OWN + allocation.Rescue(1.4)),
+    "states": (agg.Shortfall(), TAIL, OWN + allocation.StateContingent(STATES, lower=0, cost=1.1)),
+    "net loss": (MIXED, TAIL, OWN),
+    "net loss, mean": (MIXED, risk.Expectation(), OWN),
+    "net loss by state": (MIXED, TAIL, allocation.StateContingent(STATES, lower=0)),
+    "net loss with assets": (MIXED + agg.Shortfall(), TAIL, OWN + ASSETS),
+    "three tails": (agg.Shortfall(), risk.Spectral([0, 0.5, 0.9], [0.2, 0.5, 0.3]), OWN),
 }
 
 
@@ -82,6 +96,35 @@ def test_pieces_alone_give_optimal_densities_on_ties(only_pieces, monkeypatch, n
     monkeypatch.setattr(settings, "MOST_WHOLE_ENTRIES", 0)
     x = losses(rounded=True)
     assert_as_one_program(halving(*MODELS[name], x), x, PRIMAL)
+
+
+@pytest.mark.parametrize("rounded", [False, True])
+@pytest.mark.parametrize("name", HINGED)
+def test_hinges(monkeypatch, name, rounded):
+    stated = calls(monkeypatch, hinges.HingeKinks, "state")
+    x = losses(rounded)
+    assert_as_one_program(halving(*HINGED[name], x), x)
+    assert stated
+
+
+@pytest.mark.parametrize("measure", [risk.Entropic(0.7), risk.EntropicValueAtRisk(0.6)], ids=repr)
+def test_the_curvature_of_an_entropic_measure_is_the_change_of_its_density(measure):
+    rng = np.random.default_rng(3)
+    system, p, moves = rng.normal(size=30), rng.dirichlet(np.full(30, 5)), rng.normal(size=(30, 3))
+    ends = [[measure.density(system + t * move, p) for move in moves.T] for t in (1e-5, -1e-5)]
+    expected = (np.subtract(*ends) * p / 2e-5) @ moves
+    assert measure._curvature(system, p, moves) == pytest.approx(expected, abs=1e-7)
+
+
+def test_a_sparse_metric_learns_each_amount():
+    rng = np.random.default_rng(0)
+    x = rng.standard_t(3, size=(1000, 80)) * rng.lognormal(0, 1, 80) + rng.normal(size=(1000, 1))
+    measure = halving(agg.Shortfall(), risk.Expectation(), OWN, x)
+    result = measure.solve(x, "decomposition")
+    # At the optimum, each institution that has capital falls short equally often.
+    short = (x > result.allocation.to_numpy() + 1e-9).mean(axis=0)[result.allocation > 0]
+    assert np.ptp(short) <= 1.001e-3
+    assert result.stats.iterations < 40
 
 
 @pytest.mark.parametrize("weighted", [False, True])

@@ -34,7 +34,6 @@ from sysrisk_cvx.engines.model import positions
 class DefaultKinks(Kinks):
     """A kink's number is its entry's place in the table: row · institutions + column."""
 
-    keeps_crossed = True
     exhaustive = False
     keeps_crossed = True
 

@@ -268,6 +268,8 @@ class ByFilling(Recourse):
         duals = filled.duals(xi, nu)
         marginals = scheme.marginals(duals)
         marginals[:, scheme.reliefs] = 1
+        empty = np.flatnonzero(filled.amounts != amounts)  # their drops give slopes, not money
+        system = system + marginals[:, empty] @ (filled.amounts - amounts)[empty]
         return LayeredResponse(system - scheme.relief(amounts), xi, marginals, nu, duals.shares)
 
     @property
