@@ -51,6 +51,25 @@ LESS_REGULARISATION = {"static_regularization_constant": 1e-12}
 REMOTE_LIMIT = 1e-3  # a row is at least this share of its right side, so far limits stay in range
 RESOLUTION = 1e-10  # of a multiplier; below it, a solver's figure is noise
 
+# ---- The interior-point method for tables
+
+SHORT_ROW = 6  # terms, up to which the products of a row's terms cost less than keeping the row
+MOSTLY_SHORT = 0.75  # of the rows; a table of two columns has about so many
+FEW_NEIGHBOURS = 9  # likewise, for a variable
+LEAST_PIVOTS = 0.1  # of the unknowns; fewer are not worth a stage of their own
+INTERIOR_START = 0.1  # the least slack and multiplier; a start of 1 costs a third more steps
+PRIMAL_PROXIMAL = 1e-6  # with the next: their product is well above the rounding of a pivot
+DUAL_PROXIMAL = 1e-8  # more would hold back the large multipliers of the limits across scenarios
+TO_THE_BOUNDARY = 0.99  # of the longest step
+CORRECTORS = 2  # a third saves no more than it costs
+LONG_INTERIOR_STEP = 0.8  # needs no corrector
+LOOK_AHEAD = (1.5, 0.1)  # a corrector aims at a step so many times as long, plus so much
+CENTRAL_BAND = 10  # the factor around their goal within which products count as central
+INTERIOR_ACCURACY = 1e-12  # as for Clarabel
+INTERIOR_PROGRESS = 0.9  # of the least error so far; a step that ends above it is a stall
+INTERIOR_STALLS = (20, 1)  # in a row that are borne: before, and after the error is usable
+MOST_INTERIOR_STEPS = 150  # three times the usual number
+
 # ---- Polishing and faces
 
 FULL_ACCURACY = 1e-10  # the KKT error at which polishing stops
@@ -260,6 +279,8 @@ MOST_PLANES = 60  # that approach such an edge
 SECANT_MEMORY = 0.8  # of a steep secant that the next such step keeps, or it would cross back
 LEAST_TIE_CURVATURE = 1e-9  # of the largest; a direction with less changes no scenario's payouts
 MOST_TIE_STEPS = 100  # two suffice, unless the least distance lies on a kink
+TOLL_DAMPING = 1e-3  # of the least probability; tolls on a fund that is always scarce rise as one
+TOLL_GROWTH = 1.4  # of a halved step; twice this is still less than doubling, so no cycle lasts
 MOST_TIE_ROUNDS = 80  # each takes in twice the kinks of the last
 LIGHT_STATE = 1e-4  # of the heaviest; a lighter one barely shows in a sum over all of them
 RARE_SCENARIO = 1e-6  # likewise, for a density

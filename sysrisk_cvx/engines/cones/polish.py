@@ -17,6 +17,7 @@ from scipy import sparse
 from sysrisk_cvx._util.checks import Array, Mask
 from sysrisk_cvx.engines import settings, trace
 from sysrisk_cvx.engines.cones.data import ConeData, Point, diagonal, selector
+from sysrisk_cvx.engines.cones.interior import interior_point
 from sysrisk_cvx.engines.cones.solvers import clarabel_solve, solve_at_cost
 from sysrisk_cvx.errors import NumericalError
 
@@ -45,7 +46,8 @@ def solve_accurately(
     """
 
     def run(options: Mapping[str, Any]) -> Point:
-        point = _first_solve(data, options) if relaxed else clarabel_solve(data, options)
+        point = None if options or relaxed else interior_point(data)
+        point = point or (_first_solve if relaxed else clarabel_solve)(data, options)
         if explain and point.status in ("infeasible", "unbounded"):
             explain(point)
         goal = min(enough(point), accuracy) if enough and _is_large(data) else 0.0
@@ -183,7 +185,8 @@ def _on_active_set(program: ConeData, z: Array) -> Point:
     gradient = program.c + program.A.T @ start
     held = replace(program, c=gradient, A=program.A[rows], b=program.b[rows])
     options = settings.REFINED if program.cones else settings.ONLY_EQUATIONS
-    step = clarabel_solve(replace(held, zero=len(active), nonnegative=0), options)
+    held = replace(held, zero=len(active), nonnegative=0)
+    step = interior_point(held) or clarabel_solve(held, options)
     start[rows] += step.z
     return step._replace(z=start)
 

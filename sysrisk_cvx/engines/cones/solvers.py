@@ -12,6 +12,7 @@ from scipy import sparse
 from sysrisk_cvx._util import checks
 from sysrisk_cvx.engines import settings, trace
 from sysrisk_cvx.engines.cones.data import Cone, ConeData, Point
+from sysrisk_cvx.engines.cones.interior import interior_point
 from sysrisk_cvx.errors import InputError, NumericalError
 
 _CLARABEL_STATUS = {
@@ -36,6 +37,8 @@ class Solver(NamedTuple):
         """Solve; a point that is not "solved" may still be a good start for polishing."""
         if self.name != "CLARABEL":
             return _cvxpy_solve(data, self)
+        if not (self.options or self.requested) and (point := interior_point(data)):
+            return point
         if self.options or data.cones or data.P.nnz or len(data.b) < settings.LARGE_PROGRAM:
             return clarabel_solve(data, self.options)
         # The scenarios share a cost of 1, so each multiplier would be tiny beside the solver's
