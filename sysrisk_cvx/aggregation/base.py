@@ -50,7 +50,11 @@ class Hinges(NamedTuple):
 
 
 class SparseForm(NamedTuple):
-    """The `entries` of a table that matter, and `Aggregation.form` for a flat vector of them."""
+    """The `entries` of a table that matter, and `Aggregation.form` for a flat vector of them.
+
+    That vector is a variable of at least the losses. So the form may ask it to reach a kink, in
+    place of a further variable for the part beyond.
+    """
 
     entries: Mask
     form: Callable[[cp.Expression, float, Array], Form]

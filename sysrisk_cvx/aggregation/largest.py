@@ -158,10 +158,14 @@ class LargestLosses(Aggregation):
 
         def form(z: cp.Expression, unit: float, scale: Array) -> Form:
             excess, edge = z - self.threshold[columns] / unit, cp.Variable(len(most))
-            if self._membership is not None:
-                excess = _summing(cell_of, len(cells)) @ cp.pos(excess)
-            beyond = _summing(row_of, len(most)) @ cp.pos(excess - edge[row_of])
-            return Form(cp.multiply(unit / scale, self.count * edge + beyond), [edge >= 0])
+            if self._membership is None:
+                beyond = excess - edge[row_of]
+                signs = [edge >= 0, beyond >= 0]
+            else:
+                beyond = cp.pos(_summing(cell_of, len(cells)) @ excess - edge[row_of])
+                signs = [edge >= 0, excess >= 0]
+            total = self.count * edge + _summing(row_of, len(most)) @ beyond
+            return Form(cp.multiply(unit / scale, total), signs)
 
         return SparseForm(entries, form)
 

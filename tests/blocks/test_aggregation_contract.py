@@ -171,7 +171,8 @@ def test_the_sparse_form_of_the_largest_losses(groups):
     x, scale = np.random.default_rng(0).normal(size=(20, 5)), np.linspace(1, 2, 20)
     block = agg.LargestLosses(2, [0, 1, -0.2, 0.5, 0.3], groups)
     small = block.bind(pd.RangeIndex(5))._sparse_form(x + 0.1)
-    form = small.form(cp.Constant(x[small.entries] / 3), 3.0, scale)
-    cp.Problem(cp.Minimize(cp.sum(form.value)), form.constraints).solve(cp.HIGHS)
+    z = cp.Variable(small.entries.sum())
+    form, above = small.form(z, 3.0, scale), z >= x[small.entries] / 3
+    cp.Problem(cp.Minimize(cp.sum(form.value)), [above, *form.constraints]).solve(cp.HIGHS)
     assert_allclose(scale * form.value.value, block(x), atol=1e-7)
     assert small.entries.mean() < 0.6

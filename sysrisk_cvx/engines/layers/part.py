@@ -40,6 +40,7 @@ class Part:
         system: Array,
         all_paid: bool,
         rule: Payouts | None = None,
+        tolls: Array | None = None,
     ) -> None:
         self.whole, self.all_paid, self.awake = whole, all_paid, awake & (whole.p > 0)
         self._nearest, self._rationing = rule or Payouts(whole.layers, first.unit), None
@@ -64,7 +65,9 @@ class Part:
         conditions = tuple(replace(c, risk=merged_risk(own, self.owner)) for c, own in pairs)
         hidden = None
         if asleep.any() and not all_paid:
-            self._rationing = Rationing(whole, first, asleep) if whole.layers.rationed else None
+            if whole.layers.rationed:
+                tolls = np.zeros(whole.layers.width) if tolls is None else tolls
+                self._rationing = Rationing(whole, first, asleep, tolls)
             own = self._rationing
             distance = own.distance if own else self._nearest.distance(whole, first, asleep)
             hidden = Hidden(asleep[self.rows], distance)

@@ -169,17 +169,18 @@ def _sparse_form(model: InjectModel, most: Array) -> SparseForm | None:
     aggregation = model.conditions[0].aggregation
     hinges, found = aggregation.hinges(), aggregation._sparse_form(most)
     if found is None and hinges is not None and not hinges.base.any():
-        entries = most > hinges.kinks.min(axis=0, initial=np.inf)
+        lowest = hinges.kinks.min(axis=0, initial=np.inf)
+        entries = most > lowest
         rows, columns = np.nonzero(entries)
 
         def form(z: cp.Expression, unit: float, scale: Array) -> Form:
-            places, shape = (rows, np.arange(len(rows))), (len(most), len(rows))
-            terms = (
-                csr_array((unit * jumps[columns] / scale[rows], places), shape)
-                @ cp.pos(z - kinks[columns] / unit)
-                for kinks, jumps in zip(hinges.kinks, hinges.jumps, strict=True)
-            )
-            return Form(sum(terms))
+            places, shape, terms = (rows, np.arange(len(rows))), (len(most), len(rows)), []
+            for kinks, jumps in zip(hinges.kinks, hinges.jumps, strict=True):
+                beyond = z - kinks[columns] / unit
+                beyond = beyond if np.array_equal(kinks, lowest) else cp.pos(beyond)
+                weights = csr_array((unit * jumps[columns] / scale[rows], places), shape)
+                terms.append(weights @ beyond)
+            return Form(sum(terms), [z >= lowest[columns] / unit])
 
         found = SparseForm(entries, form)
     return found if found and found.entries.any() else None

@@ -38,6 +38,7 @@ class Sleepers:
         self.rule = self.nearest = Payouts(model.layers, first.unit)
         self.safe, self.all_paid = _safe_rule(model, first), False
         self.split: Callable[..., Array] | None = None
+        self._tolls = np.zeros(model.layers.width)  # each round's rationing starts from the last
         self._long = len(model.p) > settings.SMOOTH_ROWS
         self.hair = settings.LONG_HAIR if self._long else settings.SCREEN_HAIR
 
@@ -45,7 +46,8 @@ class Sleepers:
         """Return the model without them."""
         model = self._model
         self.all_paid |= model.layers.couples_scenarios and bool(self.awake[model.live].all())
-        return Part(model, self._first, self.awake, self._system, self.all_paid, self.rule)
+        sleeping = self.all_paid, self.rule, self._tolls
+        return Part(model, self._first, self.awake, self._system, *sleeping)
 
     def share_awake(self, point: Array) -> float:
         """Return the probability of the scenarios that would be awake at a rough solution."""

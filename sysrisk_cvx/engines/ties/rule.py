@@ -97,7 +97,7 @@ def _by_newton_steps(face: Face, terms: Terms) -> Face:
                 and np.abs(change - last[2] @ move).max() <= settings.TIE_SLOPE * unit
             ):
                 return face
-            steepest = _steeper(steepest, hessian, move, change)
+            steepest = _steeper(steepest, hessian, move, change, last[2])
         axes, curvatures = _axes(hessian, steepest)
         newton = np.divide(
             axes @ gradient, curvatures, out=np.zeros(len(here)), where=curvatures > 0
@@ -112,14 +112,15 @@ def _by_newton_steps(face: Face, terms: Terms) -> Face:
     raise NumericalError("the tie rule could not be met")
 
 
-def _steeper(known: Any, hessian: Array, move: Array, change: Array) -> Array:
+def _steeper(known: Any, hessian: Array, move: Array, change: Array, last: Array) -> Array:
     """Return the curvature that kinks have shown: across one, the secant exceeds the Hessian."""
     known = settings.SECANT_MEMORY * known + 0 * hessian
     if len(hessian) == 1:
         secant = np.nan_to_num(change / move, posinf=0, neginf=0)
         return np.maximum(known, secant * (secant > 2 * hessian))
     jump = change - (hessian + known) @ move
-    if jump @ move > move @ hessian @ move:
+    overshot = change @ move > move @ last @ move  # or the curvature only falls along the way
+    if overshot and jump @ move > move @ hessian @ move:
         return known + np.outer(jump, jump) / (jump @ move)
     return known
 
