@@ -1,5 +1,6 @@
-"""One pool on a network: the pivots against HiGHS, and the tie rules against cone programs."""
+"""Pools on a network: the pivots against HiGHS, and the tie rules against cone programs."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,18 +9,22 @@ from scipy.optimize import linprog
 import sysrisk_cvx as sr
 from sysrisk_cvx.aggregation import Contagion, EisenbergNoe
 from sysrisk_cvx.engines.recourse import best_splits, is_quick, networked, pivoting, recourse_for
+from tests.engines.compare import assert_same
 from tests.networks import references as plain
 
 LOSSES = {"continuous": lambda x: x, "rounded": np.round, "defaults": lambda x: 2.0 * (x > 1)}
+SECTORS = [[0, 4, 8], [1, 2], [3, 5, 6, 7]]
 
 
-def pooled(block, x, **limits):
-    pool = sr.allocation.ScenarioDependent(**{"lower": 0} | limits)
-    model = sr.FirstInject(block, sr.risk.Expectation() <= 1, pool).bind(x)
+def pooled(block, x, groups=None, **limits):
+    limits = {"lower": 0} | limits
+    pools = sr.allocation.ScenarioDependent(**limits)
+    pools = sr.allocation.Grouped(groups, **limits) if groups else pools
+    model = sr.FirstInject(block, sr.risk.Expectation() <= 1, pools).bind(x)
     return recourse_for(model.conditions[0].aggregation, model, 1.0)
 
 
-def drawn(seed, losses, count=9, rows=8):
+def drawn(seed, losses, count=9, rows=8, groups=None, capped=False):
     """Return Q, losses and budgets. Debts of equal size make ties."""
     rng = np.random.default_rng(seed)
     debts = (rng.random((count, count)) < 0.3) * (1 - np.eye(count))
@@ -29,24 +34,32 @@ def drawn(seed, losses, count=9, rows=8):
     block = EisenbergNoe(debts, assets, 10) if seed % 4 > 1 else block
     x = LOSSES[losses](2 * rng.normal(size=(rows, count)) + rng.normal(size=(rows, 1)) + 1)
     lower = rng.choice([0, 0, -1, 0.5], count)
-    recourse = pooled(block, x, lower=lower)
-    needs = np.maximum(x - recourse.aggregation.buffers - lower, 0).sum(axis=1)
-    return recourse, x, (lower.sum() + rng.uniform(0, 1.2, rows) * needs + 0.001)[:, None]
+    upper = lower + np.append(0, rng.choice([1, 2, 2, 6], count - 1)) if capped else np.inf
+    recourse = pooled(block, x, groups, lower=lower, upper=upper)
+    needs = np.maximum(x - recourse.aggregation.buffers - lower, 0) @ recourse.layout.membership
+    least, most = (
+        side @ recourse.layout.membership for side in (lower, np.minimum(upper, lower + 99))
+    )
+    budgets = least + rng.uniform(0, 1.2, needs.shape) * needs + 0.001
+    return recourse, x, np.minimum(budgets, most - 0.001)
 
 
 def least_loss(recourse, x, budget):
     cascade, (buffers,), (weights,), _ = recourse.network
     shares = cascade.shares.stack.toarray()
     identity, none = np.eye(len(x)), 0 * weights
-    bounds = [(0, None)] * len(x) + [(floor, None) for floor in recourse.layout.lower]
-    covered, spent = np.hstack([shares.T - identity, -identity]), [np.append(none, none + 1)]
+    layout = recourse.layout
+    bounds = [(0, None)] * len(x) + list(zip(layout.lower, layout.upper, strict=True))
+    covered = np.hstack([shares.T - identity, -identity])
+    spent = np.hstack([0 * layout.membership.T, layout.membership.T])
     return linprog(np.append(weights, none), covered, buffers - x, spent, budget, bounds).fun
 
 
 @pytest.mark.parametrize("losses", LOSSES)
 @pytest.mark.parametrize("seed", range(4))
-def test_the_pivots_solve_the_program_and_keep_the_tie_rules(monkeypatch, seed, losses):
-    recourse, x, budgets = drawn(seed, losses)
+@pytest.mark.parametrize("limits", [{}, {"groups": SECTORS, "capped": True}])
+def test_the_pivots_solve_the_program_and_keep_the_tie_rules(monkeypatch, seed, losses, limits):
+    recourse, x, budgets = drawn(seed, losses, **limits)
     z, xi, nu = best_splits(recourse.aggregation, recourse.layout, 1.0, x, budgets, nearest=True)
     monkeypatch.delattr(networked.programs, "best_splits")
     response = recourse.respond_least(x, budgets)
@@ -112,7 +125,7 @@ def test_a_program_takes_over_the_scenarios_that_fail(monkeypatch, states):
 @pytest.mark.parametrize(
     ("block", "limits"),
     [
-        (Contagion(plain.CLOSED / 2), {"upper": 3}),
+        (Contagion(plain.CLOSED / 2), {"groups": [["A"], ["B", "C", "D"]]}),
         (Contagion(plain.CLOSED / 2), {"lower": -np.inf}),
         (Contagion(plain.CLOSED / 2, bailout_cost=1.2), {}),
         (Contagion(plain.CLOSED), {}),
@@ -150,3 +163,28 @@ def test_each_scenario_pivots_on_its_own_matrix(matrices):
     assert_allclose(cuts.risk, plain.least_capital(x, debts[states], 21, 20, 0.5), 1e-8)
     assert_allclose(cuts.injections, whole.injections, atol=1e-6)
     assert_allclose(cuts.densities, whole.densities, atol=1e-6)
+
+
+def shares_of_the_pool(y):
+    return [y <= 0.3 * cp.sum(y, axis=1, keepdims=True)]
+
+
+@pytest.mark.parametrize(
+    ("pools", "matrices"),
+    [
+        (sr.allocation.Grouped([[0, 2, 4], [1, 3, 5]], lower=0), 1),
+        (sr.allocation.Grouped([[0, 2, 4], [1, 3, 5]], lower=0, upper=2.5), 2),
+        (sr.allocation.ScenarioDependent(lower=0, constraints=shares_of_the_pool), 1),
+    ],
+)
+def test_sectors_caps_and_shares_need_no_cone_program(monkeypatch, pools, matrices):
+    rng = np.random.default_rng(3)
+    x = np.round(2 * rng.normal(size=(70, 6)) + rng.normal(size=(70, 1)), 1)
+    shares = 0.15 * rng.random((2, 6, 6)) * (1 - np.eye(6))
+    network = Contagion(shares, states=np.arange(70) % 2) if matrices > 1 else Contagion(shares[0])
+    measure = sr.FirstInject(network, sr.risk.Expectation() <= 2, pools)
+    whole = measure.solve(x, "conic")
+    monkeypatch.delattr(networked.programs, "best_splits")
+    cuts = measure.solve(x)
+    assert cuts.certificate.method == "decomposition"
+    assert_same(cuts, whole, 1e-6)

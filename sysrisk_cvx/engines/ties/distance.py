@@ -2,7 +2,8 @@
 
 Each pool's split y is piecewise linear in that pool's budget alone. With J = ∂y/∂d, the gradient
 of D is Σ p (y - x) · J, and its Hessian is diagonal, with the entries Σ p ‖J‖².
-A cover rule links the pools. Their budgets then move one at a time, and the diagonal has to do.
+A cover rule or a network links the pools. Their budgets then move one at a time, and the diagonal
+has to do.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,7 +24,8 @@ def distance_of(
 ) -> Distance:
     """Return D for the rows `among` the model's, whose injections are ``split(x, rows, d)``."""
     p, layout = model.p, model.layout
-    linked = not model.splits_evenly and any(c.aggregation.cover() for c in model.conditions)
+    aggregations = (condition.aggregation for condition in model.conditions)
+    linked = not model.splits_evenly and any(a.cover() or a._debtors() for a in aggregations)
 
     known: list[Array] = []
 
