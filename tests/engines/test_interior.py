@@ -32,7 +32,7 @@ def test_elimination_solves_newtons_equations():
     root = sparse.csr_array(rng.normal(size=(20, width)) * (rng.random((20, width)) < 0.02))
     data, h = replace(data, P=root.T @ root), rng.uniform(0.01, 10, height)
     whole = np.block([[data.P.toarray() + 0.1 * np.eye(width), matrix.T], [matrix, -np.diag(h)]])
-    system, right = NewtonSystem(data), rng.normal(size=width + height)
+    system, right = NewtonSystem(data.A, data.P), rng.normal(size=width + height)
     for scale in (2, 1):  # the second factorisation reuses the first one's order
         system.factorise(scale * h, 0.1)
     found = np.concatenate(system.solve(right[:width], right[width:]))

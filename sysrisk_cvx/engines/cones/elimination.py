@@ -16,7 +16,6 @@ from scipy import sparse
 
 from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.engines import settings
-from sysrisk_cvx.engines.cones.data import ConeData
 
 
 class _Pattern(NamedTuple):
@@ -34,14 +33,20 @@ class _Pattern(NamedTuple):
         return cls(keys % size, keys // size, size), places
 
 
-class NewtonSystem:
-    """The equations of one program. After `factorise`, it can `solve` for any right sides."""
+def is_tabular(matrix: sparse.csr_array) -> bool:
+    """Return whether a matrix has many rows, and most of them are short."""
+    short = np.diff(matrix.indptr) <= settings.SHORT_ROW
+    return bool(len(short) >= settings.LARGE_PROGRAM and short.mean() >= settings.MOSTLY_SHORT)
 
-    def __init__(self, data: ConeData) -> None:
-        matrix, (height, width) = data.A, data.A.shape
+
+class NewtonSystem:
+    """The equations for A and P. After `factorise`, it can `solve` for any right sides."""
+
+    def __init__(self, matrix: sparse.csr_array, curvature: sparse.csr_array) -> None:
+        matrix, (height, width) = _compact(matrix), matrix.shape
         short = np.diff(matrix.indptr) <= settings.SHORT_ROW
         self._long, self._matrix, self._short = np.flatnonzero(~short), matrix, short
-        long, square = matrix[self._long].tocoo(), sparse.triu(data.P).tocoo()
+        long, square = matrix[self._long].tocoo(), sparse.triu(curvature).tocoo()
         variables, rows = np.arange(width), width + np.arange(len(self._long))
 
         # Each term is a factor times one of: a short row's 1 / h, a long row's h, 1, or ρ.
@@ -56,9 +61,8 @@ class NewtonSystem:
         parts = zip(*(np.broadcast_arrays(*term) for term in terms), strict=True)
         first, second, factors, sources = map(np.concatenate, parts)
         pattern, places = _Pattern.of(first, second, width + len(rows))
-        self._assembly = sparse.csr_array(
-            (factors, (places, sources)), (len(pattern.rows), height + 2)
-        )
+        shape = len(pattern.rows), height + 2
+        self._assembly = _compact(sparse.csr_array((factors, (places, sources)), shape))
         self._factors = _factors_for(pattern, width)
 
     def factorise(self, h: Array, rho: float) -> None:
@@ -77,6 +81,12 @@ class NewtonSystem:
         dz *= self._weights
         dz[self._long] = long
         return dx, dz
+
+
+def _compact(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Return the matrix with short indices, since its products wait for memory."""
+    parts = matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return sparse.csr_array(parts, matrix.shape)
 
 
 def _pairs(pointers: Indices, chosen: Mask) -> tuple[Indices, Indices, Indices]:
@@ -117,7 +127,7 @@ class _Stage:
         own = np.where(pivots[rows[links]], rows[links], columns[links])
         cells = number[own], number[rows[links] + columns[links] - own]
         matrix = sparse.csr_array((links, cells), (len(self._pivots), len(self._others)))
-        self._links, self._ratios = matrix.data, matrix.astype(float)
+        self._links, self._ratios = matrix.data, _compact(matrix.astype(float))
         self._lengths = np.diff(matrix.indptr)
 
         # The products of two entries in a row of B are one sparse map of B, with D⁻¹ B as data.
@@ -133,7 +143,10 @@ class _Stage:
         self._next = _factors_for(rest, variables - len(self._pivots))
 
     def factorise(self, values: Array) -> None:
-        links, self._inverse = values[self._links], 1 / values[self._diagonal]
+        links, pivots = values[self._links], values[self._diagonal]
+        if not np.all(pivots > 0):
+            raise RuntimeError("rounding has cancelled a pivot")  # as qdldl does
+        self._inverse = 1 / pivots
         self._ratios.data = links * np.repeat(self._inverse, self._lengths)
         self._products.data = self._ratios.data.take(self._first)
         rest = np.atleast_1d(self._products @ -links)

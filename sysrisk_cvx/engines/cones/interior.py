@@ -17,7 +17,7 @@ import numpy as np
 from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.engines import settings, trace
 from sysrisk_cvx.engines.cones.data import ConeData, Point
-from sysrisk_cvx.engines.cones.elimination import NewtonSystem
+from sysrisk_cvx.engines.cones.elimination import NewtonSystem, is_tabular
 
 
 class _Step(NamedTuple):
@@ -32,9 +32,7 @@ class _Step(NamedTuple):
 
 def interior_point(data: ConeData) -> Point | None:
     """Return an accurate solution; None if the program is not of this kind, or is not solved."""
-    if data.cones or len(data.b) < settings.LARGE_PROGRAM:
-        return None
-    if np.mean(np.diff(data.A.indptr) <= settings.SHORT_ROW) < settings.MOSTLY_SHORT:
+    if data.cones or not is_tabular(data.A):
         return None
     cost = np.abs(data.c).sum() + data.P.diagonal().sum() / settings.ROWS_A_UNIT_COST
     factor = len(data.b) / settings.ROWS_A_UNIT_COST / (cost or 1)
@@ -64,7 +62,8 @@ class _Path:
     """The iterate: x, the multipliers z, and the slacks s of the inequalities."""
 
     def __init__(self, data: ConeData) -> None:
-        self.data, self._system, self._signed = data, NewtonSystem(data), slice(data.zero, None)
+        self.data, self._signed = data, slice(data.zero, None)
+        self._system = NewtonSystem(data.A, data.P)
         self._h = np.full(len(data.b), settings.DUAL_PROXIMAL)
         self._h[self._signed] = 1
         self._system.factorise(self._h, settings.PRIMAL_PROXIMAL)

@@ -15,6 +15,7 @@ from scipy import sparse
 from sysrisk_cvx._util.checks import Array
 from sysrisk_cvx.engines import settings, trace
 from sysrisk_cvx.engines.cones.data import ConeData, Point, diagonal, selector
+from sysrisk_cvx.engines.cones.elimination import NewtonSystem, is_tabular
 from sysrisk_cvx.errors import NumericalError
 
 
@@ -66,25 +67,36 @@ def dual_feasible(data: ConeData, point: Point) -> Point:
 
 def _projection(equations: sparse.csr_array) -> Callable[[Array, Array | float], Array]:
     """Return the function that takes u to the nearest solution for a right side."""
+    factorise = _by_elimination if is_tabular(equations) else _by_ldl
+
+    def factorised(epsilon: float) -> Callable[[Array], Array]:
+        try:
+            return factorise(equations, epsilon)
+        except RuntimeError as error:  # rounding has cancelled a pivot
+            raise NumericalError("a projection could not be factorised") from error
+
+    least_move = trace.first_success(settings.DEPENDENT, factorised)
+
+    def project(u: Array, right: Array | float) -> Array:
+        for _ in range(settings.PROJECTION_STEPS):
+            u = u - least_move(equations @ u - right)
+        return u
+
+    return project
+
+
+def _by_ldl(equations: sparse.csr_array, epsilon: float) -> Callable[[Array], Array]:
     height, width = equations.shape
     entries, size = equations.tocoo(), width + height
     rows = np.append(np.arange(size), entries.col)
     columns = np.append(np.arange(size), width + entries.row)
+    values = np.concatenate([np.ones(width), np.full(height, -epsilon), entries.data])
+    factors = qdldl.Solver(sparse.csc_matrix((values, (rows, columns)), (size, size)), upper=True)
+    return lambda right: factors.solve(np.append(np.zeros(width), right))[:width]
 
-    def factorised(epsilon: float) -> qdldl.Solver:
-        values = np.concatenate([np.ones(width), np.full(height, -epsilon), entries.data])
-        try:
-            return qdldl.Solver(
-                sparse.csc_matrix((values, (rows, columns)), (size, size)), upper=True
-            )
-        except RuntimeError as error:  # rounding has cancelled a pivot
-            raise NumericalError("a projection could not be factorised") from error
 
-    factors = trace.first_success(settings.DEPENDENT, factorised)
-
-    def project(u: Array, right: Array | float) -> Array:
-        for _ in range(settings.PROJECTION_STEPS):
-            u = u - factors.solve(np.append(np.zeros(width), equations @ u - right))[:width]
-        return u
-
-    return project
+def _by_elimination(equations: sparse.csr_array, epsilon: float) -> Callable[[Array], Array]:
+    height, width = equations.shape
+    system = NewtonSystem(equations, sparse.csr_array((width, width)))
+    system.factorise(np.full(height, epsilon), 1.0)
+    return lambda right: system.solve(np.zeros(width), right)[0]
