@@ -30,6 +30,8 @@ class Part:
         The model whose rows have payouts in a program. If they are `all_paid`, it is the whole:
         the sleepers then lack only their Λ. Limits that couple scenarios need that. Otherwise the
         sleepers follow a `rule`, which by default is the nearest split.
+    allowance
+        What the tie rule is likely to leave the sleepers of each limit on expected payouts.
     """
 
     def __init__(
@@ -44,6 +46,8 @@ class Part:
     ) -> None:
         self.whole, self.all_paid, self.awake = whole, all_paid, awake & (whole.p > 0)
         self._nearest, self._rationing = rule or Payouts(whole.layers, first.unit), None
+        self._first, self._tolls = first, np.zeros(whole.layers.width) if tolls is None else tolls
+        self.allowance: Array | None = None
         asleep = ~awake & (whole.p > 0)
         self.rows, self.owner = np.arange(len(awake)), np.arange(len(awake))
         self.model = self.paid = whole
@@ -66,8 +70,7 @@ class Part:
         hidden = None
         if asleep.any() and not all_paid:
             if whole.layers.rationed:
-                tolls = np.zeros(whole.layers.width) if tolls is None else tolls
-                self._rationing = Rationing(whole, first, asleep, tolls)
+                self._rationing = Rationing(whole, first, asleep, self._tolls)
             own = self._rationing
             distance = own.distance if own else self._nearest.distance(whole, first, asleep)
             hidden = Hidden(asleep[self.rows], distance)
@@ -101,11 +104,27 @@ class Part:
         """Return the rule for the sleepers' payouts, given those of the reduced model's rows."""
         if self._rationing is None:
             return self._nearest
-        p, pools = self.model.p * self.awake[self.rows], self.whole.layers.pools
-        left = np.concatenate(
-            [pool.expected - p @ y for pool, y in zip(pools, payouts, strict=True)]
-        )
-        return self._rationing.payouts(np.append(amounts, left[np.isfinite(left)]))
+        left = self._left(payouts, self.awake[self.rows])
+        return self._rationing.payouts(np.append(amounts, left))
+
+    def foresee(self, amounts: Array, payouts: list[Array], counted: Mask) -> Payouts:
+        """Return about the rule that the tie rule will leave them, and note that `allowance`.
+
+        An optimum pays the rows that are not `counted` at will, so they are rationed too.
+        """
+        counted = counted & self.awake[self.rows]
+        rationing = Rationing(self.whole, self._first, ~counted[self.owner], self._tolls)
+        rule = rationing.payouts(np.append(amounts, self._left(payouts, counted)))
+        pairs = zip(payouts, rule.by_pool(self.model.x, self.rows, amounts), strict=True)
+        likely = [np.where(counted[:, None], *pair) for pair in pairs]
+        self.allowance = self._left(likely, self.awake[self.rows])
+        return rule
+
+    def _left(self, payouts: list[Array], paid: Mask) -> Array:
+        """Return what some of the reduced model's rows leave of each limit on expected payouts."""
+        pairs = zip(self.whole.layers.pools, payouts, strict=True)
+        left = np.concatenate([pool.expected - (self.model.p * paid) @ y for pool, y in pairs])
+        return left[np.isfinite(left)]
 
     def lifted(self, answer: LayeredAnswer) -> LayeredAnswer:
         """Return the answer for the whole table, given that for the `paid` rows."""

@@ -2,9 +2,13 @@
 
 Limits that couple scenarios are first left to the awake scenarios, which is quick. Then, as for
 layers that can stand in for each other, the program takes in the payouts of the sleepers too.
+Limits on expected payouts that look slack are not stated at all, but checked on the answer.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,11 +20,14 @@ from sysrisk_cvx.engines.layers import solved
 from sysrisk_cvx.engines.layers.conflicts import refuse_unreachable
 from sysrisk_cvx.engines.layers.part import Part
 from sysrisk_cvx.engines.layers.ranges import at_the_end
+from sysrisk_cvx.engines.layers.rehearsal import rehearse
 from sysrisk_cvx.engines.layers.sleepers import Sleepers
 from sysrisk_cvx.engines.model import FirstStage, InjectModel, LayeredAnswer, structure
 from sysrisk_cvx.engines.recourse import (
+    Payouts,
     RationingError,
     acceptable_point,
+    is_quick,
 )
 from sysrisk_cvx.errors import (
     InfeasibleError,
@@ -39,12 +46,49 @@ def solve(
     rows, columns = model.scenarios.shape
     small = rows * columns <= settings.SCREENED_ENTRIES and model.scenarios.in_memory
     whole = engine == "conic" or rows <= settings.SCREENED_ROWS or (small and rounds.by_cuts)
+    first_try = engine == "generation" and not (whole or solver.options)
+    if first_try and (answer := _with_slack_limits(model, first, sample, solver)):
+        return answer
     point = None if whole else rounds.start(sample)
     try:
         return rounds.run(point)
     except RationingError:
         rounds.sleepers.all_paid = True
         return rounds.run(point)
+
+
+def _with_slack_limits(
+    model: InjectModel, first: FirstStage, sample: InjectModel, solver: Solver
+) -> LayeredAnswer | None:
+    """Return the answer without the limits on expected payouts, if it keeps clear of them."""
+    scheme = model.layers
+    limits = [layer.prefix + "ExpectedPayout" for layer in scheme.layers]
+    free, few = (replace(each, scheme=each.layers.without(*limits)) for each in (model, sample))
+    if not (scheme.couples_scenarios and is_quick(free)):
+        return None
+
+    def keeps_clear(table: InjectModel, payouts: Callable[[Array, Any], list[Array]]) -> bool:
+        blocks = table.scan(lambda x, rows: table.p[rows] @ np.hstack(payouts(x, rows)))
+        caps = np.concatenate([pool.expected for pool in scheme.pools])
+        return bool(np.all(np.sum(blocks, axis=0) <= (1 - settings.SCREEN_HAIR) * caps))
+
+    try:
+        if all(condition.risk.law_invariant for condition in model.conditions):
+            glimpse = few.glimpse()
+            point = benders.rough_optimum(glimpse, first).centre.point
+            nearest = Payouts(glimpse.layers, first.unit)
+            if not keeps_clear(glimpse, partial(nearest.by_pool, amounts=point)):
+                return None
+        answer = solve(free, first, few, "decomposition", solver)
+    except TimeLimitError:
+        raise
+    except (InfeasibleError, UnboundedError, NumericalError):
+        return None  # the verdict is for the model with its limits
+    pools = enumerate(scheme.pools)
+    prices = {
+        k: np.zeros(len(pool.members)) for k, pool in pools if np.isfinite(pool.expected).any()
+    }
+    return replace(answer, expected=prices) if keeps_clear(model, answer.payouts) else None
 
 
 class _Rounds:
@@ -70,6 +114,9 @@ class _Rounds:
             sleepers.begin(point)
             with suppress(InfeasibleError, UnboundedError):  # the sample's troubles may be its own
                 point = benders.rough_optimum(sleepers.part().model, self.first, point).centre.point
+        elif rehearsal := rehearse(self.model, self.first, point, self.solver):
+            self.sleepers.begin_after(rehearsal)
+            return rehearsal.point
         self.sleepers.begin(point)
         return point
 
@@ -103,7 +150,7 @@ class _Rounds:
         if sleepers.all_paid:  # the sleepers' payouts are known only after the tie rules
             return True
         if scheme.rationed:
-            sleepers.split = part.sleepers(optimum.amounts, optimum.payouts)
+            sleepers.split = part.foresee(optimum.amounts, optimum.payouts, optimum.counted)
         if self._wake(part, optimum.amounts, optimum.systems):
             return False
         sleepers.all_paid = scheme.couples_scenarios and not scheme.rationed

@@ -13,6 +13,7 @@ from sysrisk_cvx.engines import settings, trace
 from sysrisk_cvx.engines.generation.screening import Screen
 from sysrisk_cvx.engines.layers.part import Part
 from sysrisk_cvx.engines.layers.ranges import cramped
+from sysrisk_cvx.engines.layers.rehearsal import Rehearsal
 from sysrisk_cvx.engines.model import FirstStage, InjectModel
 from sysrisk_cvx.engines.recourse import ByFilling, Payouts, recourse_for
 
@@ -61,6 +62,14 @@ class Sleepers:
         self.awake = np.zeros_like(self.awake)
         self.awake = self._screen(point, [np.zeros(0)], hair).candidates()
         self.awake |= cramped(self._model, self._first, point)
+
+    def begin_after(self, rehearsal: Rehearsal) -> None:
+        """Leave awake those that come near an edge of the rehearsal."""
+        point, self.split, edges = rehearsal
+        self._tolls[:] = rehearsal.split.tolls
+        model, self.awake = self._model, cramped(self._model, self._first, point)
+        screen = self._screen(point, [np.zeros(0)], self.hair)
+        self.awake |= screen.beyond(np.add(edges, model.layers.relief(point)))
 
     def wake(self, part: Part, point: Array, systems: list[Array]) -> bool:
         """Wake those that count, given the part's system losses; return whether there were any."""

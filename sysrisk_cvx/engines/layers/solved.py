@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sysrisk_cvx._util.checks import Array, Indices
+from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.allocation.scheme import picked
 from sysrisk_cvx.engines import settings, ties, trace
 from sysrisk_cvx.engines.cones import (
@@ -117,6 +117,19 @@ class Solved:
         model, relief = self.part.model, self.part.model.layers.relief(self.amounts)
         return [c.aggregation.value(model.x - self.injections) - relief for c in model.conditions]
 
+    @cached_property
+    def weights(self) -> tuple[Array, ...]:
+        """For each condition, its price times the density of its ρ in the reduced model's rows."""
+        model, named = self.part.model, self.stated.program.constraints
+        rows = (named["aggregation" + c.name.removeprefix("acceptance")] for c in model.conditions)
+        masses = (self._denoised(self.form.multiplier(self.point, row)) for row in rows)
+        return tuple(np.maximum(mass, 0) / model.p for mass in masses)
+
+    @property
+    def counted(self) -> Mask:
+        """Which of those rows have a mass."""
+        return np.any(self.weights, axis=0)
+
     def refine(self) -> bool:
         """Give the part closer forms of ρ, if they are not exact here; return whether it did."""
         part = self.part
@@ -178,6 +191,10 @@ class Solved:
             terms = ties.Terms(residuals, p, given, [hidden.distance])
             scales = np.append(scales, np.full(len(statement.left), self.first.unit))
         face = primal_face(self.form.data, self.point, self._typical).reduced()
+        if hidden is not None and self.part.allowance is not None:
+            # Newton steps are short where the sleepers have little, so the first is from a guess.
+            guess = ties.quadratic(terms.others, np.append(self.amounts, self.part.allowance))
+            face = ties.nearest_optimum(face, terms._replace(others=[guess]))
         face = ties.nearest_optimum(face, terms)
         free = ties.free_amounts(face, terms, scales)
         if hidden is not None or not (free.size or scheme.couples_scenarios):
@@ -227,15 +244,19 @@ class Solved:
 
     # ---- Reading
 
+    @property
+    def _noise(self) -> float:
+        return settings.RESOLUTION * self.form.cost_size / self.stated.frame.unit
+
+    def _denoised(self, mass: Array) -> Array:
+        return np.where(np.abs(mass) > self._noise * self.part.paid.p.max(), mass, 0)
+
     def _read(self, by_formula: bool) -> LayeredAnswer:
         form, point, part, program = self.form, self.point, self.part, self.stated.program
         statement, paid, frame = self.stated.statement, part.paid, self.stated.frame
         model, named = part.model.relieved(self.amounts), program.constraints
-        noise = settings.RESOLUTION * form.cost_size / frame.unit
+        noise, denoised = self._noise, self._denoised
         prices = self._prices(noise)
-
-        def denoised(mass: Array) -> Array:
-            return np.where(np.abs(mass) > noise * paid.p.max(), mass, 0)
 
         mass = np.zeros(model.x.shape)
         mass[program._stated] = form.multiplier(point, named["residual"]).ravel()
@@ -258,7 +279,6 @@ class Solved:
         duals = masses.mapped(lambda table: per_probability(table, paid.p))
 
         payouts = self._shared_out() if by_formula else self.payouts
-        rows = (named["aggregation" + c.name.removeprefix("acceptance")] for c in model.conditions)
         value, dual_error = form.dual_value(point)
         found = frame_of_answer(model, self.injections, frame)
         return LayeredAnswer(
@@ -266,9 +286,7 @@ class Solved:
             prices=prices,
             payouts=lambda x, rows: [table[rows] for table in payouts],
             duals=lambda x, rows: duals.mapped(lambda table: table[rows]),
-            weights=tuple(
-                np.maximum(denoised(form.multiplier(point, row)), 0) / model.p for row in rows
-            ),
+            weights=self.weights,
             dual_value=value,
             dual_error=dual_error,
             unit=found.unit,

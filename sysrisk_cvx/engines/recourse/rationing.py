@@ -50,7 +50,8 @@ class Rationing:
 
     def payouts(self, point: Array) -> Payouts:
         """Return the rule that keeps within the allowances."""
-        self._settle(point)
+        if self._p.any():
+            self._settle(point)
         return Payouts(self._model.layers, self._first.unit, tolls=self.tolls.copy())
 
     def distance(self, point: Array) -> Array:
