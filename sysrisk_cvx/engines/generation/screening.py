@@ -125,8 +125,8 @@ class Screen:
             wanted |= counted | next_in_line
         return wanted
 
-    def beyond(self, edges: Array) -> Mask:
-        """Return the scenarios that count or lie beyond each condition's edge, and the next."""
+    def beyond(self, edges: Array, line: Array) -> Mask:
+        """Return the scenarios that count or lie beyond each condition's edge, and the next in `line`."""
         wanted = np.zeros(len(self.model.p), dtype=bool)
         for k, (condition, system) in enumerate(
             zip(self.model.conditions, self.close, strict=True)
@@ -134,7 +134,7 @@ class Screen:
             above = condition.watched & (system > np.maximum(edges[k], self._floors[k]))
             above |= self._counted(k, condition, system)
             most = settings.REHEARSED_SURPLUS * np.count_nonzero(above) + settings.LEAST_SURPLUS
-            wanted |= above | self._highest(k, self.far[k], ~above, most)
+            wanted |= above | self._highest(k, line[k], ~above, most)
         return wanted
 
     def missing(self, awake: Mask, systems: list[Array]) -> Mask:

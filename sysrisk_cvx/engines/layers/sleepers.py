@@ -5,6 +5,7 @@ the nearest of those that keep each institution within its safe loss.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -64,12 +65,14 @@ class Sleepers:
         self.awake |= cramped(self._model, self._first, point)
 
     def begin_after(self, rehearsal: Rehearsal) -> None:
-        """Leave awake those that come near an edge of the rehearsal."""
-        point, self.split, edges = rehearsal
+        """Leave awake those beyond an edge of the rehearsal, and the next if no fund paid them."""
+        model, first, (point, self.split, edges) = self._model, self._first, rehearsal
         self._tolls[:] = rehearsal.split.tolls
-        model, self.awake = self._model, cramped(self._model, self._first, point)
+        unpaid = replace(self.nearest, tolls=np.full(len(self._tolls), first.largest))
+        line = Screen(model, first, unpaid, point, settings.SCREEN_MARGIN).far
         screen = self._screen(point, [np.zeros(0)], self.hair)
-        self.awake |= screen.beyond(np.add(edges, model.layers.relief(point)))
+        self.awake = screen.beyond(np.add(edges, model.layers.relief(point)), line)
+        self.awake |= cramped(model, first, point)
 
     def wake(self, part: Part, point: Array, systems: list[Array]) -> bool:
         """Wake those that count, given the part's system losses; return whether there were any."""
