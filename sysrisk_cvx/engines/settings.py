@@ -58,6 +58,7 @@ MOSTLY_SHORT = 0.75  # of the rows; a table of two columns has about so many
 FEW_NEIGHBOURS = 9  # likewise, for a variable
 LEAST_PIVOTS = 0.1  # of the unknowns; fewer are not worth a stage of their own
 INTERIOR_START = 0.1  # the least slack and multiplier; a start of 1 costs a third more steps
+WARM_INTERIOR_START = 1e-2  # likewise, near a known solution
 PRIMAL_PROXIMAL = 1e-6  # with the next: their product is well above the rounding of a pivot
 DUAL_PROXIMAL = 1e-8  # more would hold back the large multipliers of the limits across scenarios
 TO_THE_BOUNDARY = 0.99  # of the longest step

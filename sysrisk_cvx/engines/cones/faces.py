@@ -135,7 +135,10 @@ class Face:
         program = replace(self.moves, P=curvature, c=slope / zoom, b=self.moves.b / zoom)
         divisors = np.maximum(settings.REMOTE_LIMIT * program.b, 1)
         divisors[program.linear :] = 1
-        point = solve_accurately(program.rows_divided(divisors))
+        guess = None  # a face that is searched again has hardly moved
+        if self.multipliers is not None and len(self.multipliers) == len(self.slack):
+            guess = self.multipliers * divisors[program.zero :] / (size * zoom)
+        point = solve_accurately(program.rows_divided(divisors), guess=guess)
         if np.abs(point.z[: program.zero]).max(initial=0) > settings.STRAINED:
             # Equations that differ only by noise act as one more, with a huge multiplier.
             fewer = replace(self, equations=independent(self.equations))

@@ -30,14 +30,22 @@ class _Step(NamedTuple):
     dual: float
 
 
-def interior_point(data: ConeData) -> Point | None:
-    """Return an accurate solution; None if the program is not of this kind, or is not solved."""
+def interior_point(data: ConeData, guess: Array | None = None) -> Point | None:
+    """Return an accurate solution; None if the program is not of this kind, or is not solved.
+
+    A `guess` of the inequalities' multipliers says that the solution is near x = 0.
+    """
     if data.cones or not is_tabular(data.A):
         return None
     cost = np.abs(data.c).sum() + data.P.diagonal().sum() / settings.ROWS_A_UNIT_COST
     factor = len(data.b) / settings.ROWS_A_UNIT_COST / (cost or 1)
     with np.errstate(all="ignore"), suppress(RuntimeError):  # rounding can cancel a pivot
-        point = _follow(_Path(replace(data, P=factor * data.P, c=factor * data.c)))
+        path = _Path(replace(data, P=factor * data.P, c=factor * data.c))
+        if guess is None:
+            path.start_cold()
+        else:
+            path.start_from(factor * guess)
+        point = _follow(path)
         return point and point._replace(z=point.z / factor)
     return None
 
@@ -65,6 +73,18 @@ class _Path:
         self.data, self._signed = data, slice(data.zero, None)
         self._system = NewtonSystem(data.A, data.P)
         self._h = np.full(len(data.b), settings.DUAL_PROXIMAL)
+
+    def start_from(self, guess: Array) -> None:
+        """Start at x = 0, with each pair of slack and multiplier moved off the boundary."""
+        data, least = self.data, settings.WARM_INTERIOR_START
+        slack = data.b[self._signed]
+        self.x, self.z = np.zeros(len(data.c)), np.zeros(len(data.b))
+        self.s = np.maximum(slack, least**2 / np.maximum(guess, least))
+        self.z[self._signed] = np.maximum(guess, least**2 / np.maximum(slack, least))
+
+    def start_cold(self) -> None:
+        """Start at the least slacks and multipliers that meet the equations, made positive."""
+        data = self.data
         self._h[self._signed] = 1
         self._system.factorise(self._h, settings.PRIMAL_PROXIMAL)
         self.x = self._system.solve(0 * data.c, data.b)[0]

@@ -38,15 +38,17 @@ def solve_accurately(
     explain: Callable[[Point], None] | None = None,
     relaxed: bool = False,
     enough: Callable[[Point], float] | None = None,
+    guess: Array | None = None,
 ) -> Point:
     """Return a polished solution, from the first of Clarabel's settings that gives one.
 
     `explain` gets each proof that there is no solution, and may raise an error for it. On a large
     program, `enough` gives the error at which the caller can use a point without more polishing.
+    A `guess` is one for `interior_point`.
     """
 
     def run(options: Mapping[str, Any]) -> Point:
-        point = None if options or relaxed else interior_point(data)
+        point = None if options or relaxed else interior_point(data, guess)
         point = point or (_first_solve if relaxed else clarabel_solve)(data, options)
         if explain and point.status in ("infeasible", "unbounded"):
             explain(point)
