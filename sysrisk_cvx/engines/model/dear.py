@@ -15,13 +15,10 @@ from sysrisk_cvx.engines.model.first_stage import FirstStage
 
 def affordable(scheme: Scheme, amounts: Array, steps: Array, unit: float) -> Array:
     """Return the longest step that each amount may have, given what is spent at `amounts`."""
-    prices, paying = np.abs(scheme.prices), scheme.paying(unit)
+    paying = scheme.paying(unit)
     paying = np.where(paying > 0, paying, steps)  # a relief pays nobody
-    cheapest = (prices * paying).min(initial=np.inf, where=prices > 0)
-    outlay = np.maximum(_bill(scheme, amounts), cheapest * np.maximum(steps / paying, 1))
-    # Without a floor, a dear amount is worth selling.
-    limited = (prices > 0) & np.isfinite(scheme.first_stage.lower)
-    return np.divide(settings.DEAR * outlay, prices, np.full(len(prices), np.inf), where=limited)
+    lower, bill = scheme.first_stage.lower, _bill(scheme, amounts)
+    return _longest_steps(np.abs(scheme.prices), paying, steps, lower, bill)
 
 
 def sparing_budgets(first: FirstStage) -> FirstStage:
@@ -30,10 +27,20 @@ def sparing_budgets(first: FirstStage) -> FirstStage:
     if callable(layout.cost):
         return first
     prices = layout.cost if first.pooled else np.tile(layout.cost[layout.group_of], first.count)
-    outlay = prices.min() * np.maximum(first.scales, first.unit)
-    longest = np.where(np.isfinite(first.lower), settings.DEAR * outlay / prices, np.inf)
+    longest = _longest_steps(prices, first.unit, first.scales, first.lower, bill=0.0)
     dear = first.scales > settings.OUTGROWN * longest
     return first.shortened(np.where(dear, longest, np.inf)) if dear.any() else first
+
+
+def _longest_steps(
+    prices: Array, paying: Array | float, steps: Array, lower: Array, bill: float
+) -> Array:
+    """Apply the rule to amounts of which it takes `paying` to pay out one unit of loss."""
+    cheapest = (prices * paying).min(initial=np.inf, where=prices > 0)
+    outlay = np.maximum(bill, cheapest * np.maximum(steps / paying, 1))
+    # Without a floor, a dear amount is worth selling.
+    limited = (prices > 0) & np.isfinite(lower)
+    return np.divide(settings.DEAR * outlay, prices, np.full(len(prices), np.inf), where=limited)
 
 
 def _bill(scheme: Scheme, amounts: Array) -> float:
