@@ -39,6 +39,7 @@ class Trace:
     attempts: list[Attempt] = field(default_factory=list)
     lower: float = -math.inf
     upper: float = math.inf
+    relaxed: bool = False
 
     @property
     def seconds(self) -> float:
@@ -65,7 +66,16 @@ class Trace:
     def bound(self, lower: float = -math.inf, upper: float = math.inf) -> None:
         """Narrow the bounds on the risk."""
         self.lower = max(self.lower, lower)
-        self.upper = min(self.upper, upper)
+        self.upper = self.upper if self.relaxed else min(self.upper, upper)
+
+    @contextmanager
+    def relaxation(self) -> Iterator[None]:
+        """Work on a model with fewer limits, whose solutions give no upper bound."""
+        before, self.relaxed = self.relaxed, True
+        try:
+            yield
+        finally:
+            self.relaxed = before
 
     def iteration(self, stage: str, cost: float, note: str) -> None:
         """Count and log an iteration."""

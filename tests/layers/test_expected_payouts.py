@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sysrisk_cvx as sr
-from sysrisk_cvx.engines import settings
+from sysrisk_cvx.engines import settings, trace
 from sysrisk_cvx.engines.layers import solved
 from sysrisk_cvx.engines.model import FirstStage
 from sysrisk_cvx.engines.recourse import Rationing
@@ -90,3 +90,18 @@ def test_a_limit_that_is_slack_only_on_a_sample_is_still_met(monkeypatch):
     for member, cap in enumerate(0.999 * most):
         paid = measure(L.ExpectedPayout({member: cap})).solve(X).payouts("fund").mean()
         assert_allclose(paid[member], cap, rtol=1e-9)
+
+
+def test_the_model_without_its_limits_gives_no_upper_bound(monkeypatch):
+    seen, iteration = [], trace.Trace.iteration
+
+    def noting(self, *line):
+        seen.append(self.upper)
+        iteration(self, *line)
+
+    monkeypatch.setattr(trace.Trace, "iteration", noting)
+    risk = measure(L.ExpectedPayout(0.08)).solve(X).risk
+    assert measure().solve(X).risk < risk - 0.1
+    seen.clear()
+    measure(L.ExpectedPayout(0.08)).solve(X)
+    assert min(seen) >= risk

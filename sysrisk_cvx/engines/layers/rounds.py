@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from sysrisk_cvx._util.checks import Array
-from sysrisk_cvx.engines import benders, settings
+from sysrisk_cvx.engines import benders, settings, trace
 from sysrisk_cvx.engines.cones import Solver
 from sysrisk_cvx.engines.layers import solved
 from sysrisk_cvx.engines.layers.conflicts import refuse_unreachable
@@ -46,9 +46,10 @@ def solve(
     rows, columns = model.scenarios.shape
     small = rows * columns <= settings.SCREENED_ENTRIES and model.scenarios.in_memory
     whole = engine == "conic" or rows <= settings.SCREENED_ROWS or (small and rounds.by_cuts)
-    first_try = engine == "generation" and not (whole or solver.options)
-    if first_try and (answer := _with_slack_limits(model, first, sample, solver)):
-        return answer
+    if engine == "generation" and not (whole or solver.options):
+        with trace.current().relaxation():
+            if answer := _with_slack_limits(model, first, sample, solver):
+                return answer
     point = None if whole else rounds.start(sample)
     try:
         return rounds.run(point)
