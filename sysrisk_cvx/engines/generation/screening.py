@@ -126,11 +126,10 @@ class Screen:
         return wanted
 
     def beyond(self, edges: Array, line: Array) -> Mask:
-        """Return the scenarios that count or lie beyond each condition's edge, and the next in `line`."""
+        """Return the scenarios that count or lie beyond an edge, and the next in `line`."""
         wanted = np.zeros(len(self.model.p), dtype=bool)
-        for k, (condition, system) in enumerate(
-            zip(self.model.conditions, self.close, strict=True)
-        ):
+        for k, condition in enumerate(self.model.conditions):
+            system = self.close[k]
             above = condition.watched & (system > np.maximum(edges[k], self._floors[k]))
             above |= self._counted(k, condition, system)
             most = settings.REHEARSED_SURPLUS * np.count_nonzero(above) + settings.LEAST_SURPLUS
