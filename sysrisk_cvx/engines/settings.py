@@ -186,6 +186,7 @@ SAMPLE_SHARE = 0.01  # of a long table, if that is more than the following; it s
 METRIC_PROBES = 24  # with more amounts than this, several share a probe
 METRIC_SAMPLE = (200, 1_000)  # the least and the most rows; BFGS mends the error
 METRIC_ENTRIES = 1_000_000  # that all probes of a metric read
+PIVOTED_SAMPLE = 6_000  # entries of that sample, where each row takes a simplex method
 SAME_HESSIAN = 1e-2  # a sampled Hessian is as good after a move of this length
 FORMULA_SAMPLE = 200_000  # entries, where a formula gives the Hessian in one pass
 HESSIAN_SAMPLE = 3_000  # rows; each Newton step then gains about two digits

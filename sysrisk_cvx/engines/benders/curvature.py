@@ -162,7 +162,10 @@ def _of_recourse(model: InjectModel, centre: Evaluation, mass: Array, step: floa
         return hessian * np.outer(first.scales, first.scales)
     exact = step == settings.NARROW_STEP
     moves = probes(model, oracle, exact)
-    rows, factors = sample_rows(chances, _sample_size(model, exact, len(moves)))
+    size = _sample_size(model, exact, len(moves))
+    if oracle.recourse.by_simplex:
+        size = min(size, settings.PIVOTED_SAMPLE // oracle.condition.scenarios.shape[1] + 1)
+    rows, factors = sample_rows(chances, size)
     x = np.asfortranarray(oracle.condition.take(rows))
     weights = (mass[rows] * factors)[None, :]
     middle = oracle.respond(x, rows, centre.point).nu if exact else None

@@ -36,6 +36,8 @@ class Recourse(ABC):
     by_formula = True
     #: Whether `residuals` costs about as much as Λ itself, so that a rough search can use it.
     quick_splits = True
+    #: Whether each row takes a simplex method, so that samples must be short.
+    by_simplex = False
     #: Whether no institution receives from more than one amount.
     apart = True
     #: Whether layers serve some needs first, so that the nearest split need not be a best one.

@@ -13,12 +13,14 @@ marks out all those of the other:
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx._util.least_distance import nearest_nonnegative
 from sysrisk_cvx.aggregation.base import Aggregation
+from sysrisk_cvx.aggregation.network.cascade import Cascade
 from sysrisk_cvx.aggregation.network.debtors import Debtors
 from sysrisk_cvx.allocation.layout import Layout
 from sysrisk_cvx.allocation.split import water_fill
@@ -30,6 +32,9 @@ from sysrisk_cvx.engines.recourse.tableaus import Pools
 # Both are shares of a scenario's largest deficit, or of its steepest slope.
 _ZERO = 1e-11  # what the pivots leave of a 0
 _ACCURATE = 1e-10  # the error up to which an answer passes
+
+#: By bound network and pools, so that the samples and rounds of a solve share their pieces.
+_SIMPLEXES: WeakKeyDictionary[Cascade, dict[tuple[int, ...], Simplex]] = WeakKeyDictionary()
 
 
 class _Short(NamedTuple):
@@ -57,7 +62,7 @@ class ByPivoting(Recourse):
     simplex: Simplex
     shares: Array
 
-    quick_splits = False
+    quick_splits, by_simplex = False, True
 
     @classmethod
     def serving(
@@ -69,7 +74,11 @@ class ByPivoting(Recourse):
         if not (network and np.isfinite(layout.lower).all() and layout.shares_budget.all()):
             return None
         pools = Pools(layout.group_of, len(layout.groups), bool(np.isfinite(shares).any()))
-        simplex = Simplex(network.cascade.shares, network.weights / network.weights.max(), pools)
+        known, key = _SIMPLEXES.setdefault(network.cascade, {}), (*pools.of.tolist(), pools.shared)
+        if key not in known:
+            weights = network.weights / network.weights.max()
+            known[key] = Simplex(network.cascade.shares, weights, pools)
+        simplex = known[key]
         return cls(aggregation, layout, unit, network, simplex, shares)
 
     def on(self, rows: Any) -> Self:

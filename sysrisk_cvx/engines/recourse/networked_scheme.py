@@ -21,7 +21,7 @@ class SchemeByPivoting(ByFilling):
     pools: ByPivoting
     asleep: bool = False
 
-    by_priority = True
+    by_priority = by_simplex = True
 
     @classmethod
     def serving(cls, aggregation: Aggregation, scheme: Scheme, unit: float) -> Self | None:

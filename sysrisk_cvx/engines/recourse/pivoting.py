@@ -23,7 +23,7 @@ from sysrisk_cvx.engines.recourse.tableaus import FEASIBLE, Pools, Tableaus
 
 # The first two affect the speed only, and the next two the memory.
 _BATCH_ENTRIES = 30_000  # of the scenarios that pivot together
-_STILL_BUSY = 0.7  # of those scenarios; setting the others aside costs a copy
+_STILL_BUSY = 0.8  # of those scenarios; setting the others aside costs a copy
 _BATCH_TABLEAUS = 4_000_000  # entries of their tableaus, if those were whole
 _MOST_KEPT = 100_000_000  # bytes of pieces
 _PIVOTS_EACH = 10  # for each institution, beyond which the method is taken to cycle
@@ -124,7 +124,8 @@ class Simplex:
                     pieces[name][tableaus.rows[done]] = part
                 if not busy.any():
                     break
-                tableaus, leaving, busy = tableaus.part(busy), leaving[busy], busy[busy]
+                tableaus.keep(busy, used)
+                leaving, busy = tableaus.first_breach()
             exchange = tableaus.exchange(pools, debtors.mT, used, leaving)
             tableaus.pivot(pools, debtors, used, exchange, busy)
         return pieces

@@ -20,7 +20,6 @@ from sysrisk_cvx._util.checks import Array, Indices, Mask
 FEASIBLE = 1e-13  # a smaller breach is rounding
 _NO_ENTRY = 1e-11  # of a tableau: rounding, and no pivot
 _NEAR_TIE = 1e-14  # is added to divisors, so that of equal ratios the largest pivot wins
-_FIRST_ROOM = 8  # pivots that a tableau has room for; it doubles when they are used up
 
 
 class Pools(NamedTuple):
@@ -94,8 +93,9 @@ class Tableaus:
         sides = np.zeros((count, 1 + number * (1 + pools.shared), size + number))
         sides[:, 0] = np.hstack([deficits, budgets - np.vecdot(spenders, deficits[:, None])])
         sides[:, 1:, size:] = np.tile(np.eye(number), (1 + pools.shared, 1))
-        columns = np.zeros((count, number + _FIRST_ROOM, size + number))
-        lines = np.zeros((count, number + _FIRST_ROOM, size + 1))
+        columns = np.empty((count, number + size, size + number))  # doubled when they are used up
+        lines = np.empty((count, number + size, size + 1))
+        columns[:, :number] = lines[:, :number] = 0
         columns[:, :number, size:] = np.eye(number)
         for place in np.unique(places):
             own = np.flatnonzero(places == place)
@@ -104,7 +104,7 @@ class Tableaus:
         ways[:, 0] = 1
         return cls(
             rows=np.arange(count),
-            places=places,
+            places=places.copy(),
             caps=padded(caps, size + number, np.inf),
             shares=padded(shares, size + number, 0),
             basic=np.tile(np.r_[:size, 2 * size : 2 * size + number], (count, 1)),
@@ -124,9 +124,15 @@ class Tableaus:
             lines=lines,
         )
 
-    def part(self, chosen: Mask) -> Self:
-        """Return some scenarios' tableaus."""
-        return type(self)(*(getattr(self, field.name)[chosen] for field in fields(self)))
+    def keep(self, chosen: Mask, used: int) -> None:
+        """Drop the other scenarios. The last ones take their places, so that few are copied."""
+        count = np.count_nonzero(chosen)
+        holes, last = np.flatnonzero(~chosen[:count]), count + np.flatnonzero(chosen[count:])
+        for name in (field.name for field in fields(self)):
+            table = getattr(self, name)
+            part = table[:, :used] if name in ("columns", "lines") else table
+            part[holes] = part[last]
+            setattr(self, name, table[:count])
 
     def first_breach(self) -> tuple[Indices, Mask]:
         """Return the row that needs the largest share of the loan, and whether there is one."""
