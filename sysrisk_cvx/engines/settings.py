@@ -238,6 +238,7 @@ PIECE_PROBES = 8  # directions around an optimum; few scenarios lie on more kink
 MOST_AMOUNT_SINGLES = 60  # one an amount up to this; each is a dense row, and few ever bind
 MOST_LEVELS = 50  # densities of a ρ; each lump costs a row of weights
 LEAST_SINGLES = 20  # a smaller master is no faster
+ROUGH_MOVE = 1e-5  # over a shorter one, the change of a rough system loss is noise
 FEW_ROWS = 0.1  # of a table: their tangents are taken out of a known sum, without a new pass
 FEW_CURVED_LIFTS = 60  # take part in the Hessian whatever their mass
 MOST_CURVED_LIFTS = 300  # beyond it, a dense Hessian in the lifts costs too much

@@ -20,6 +20,7 @@ _FEW_MATRICES = 32  # up to so many, a dense product for each is quicker than a 
 _MOST_DENSE = 10_000_000  # entries of all those matrices together
 _MOST_KEPT = 0.8  # of anybody's debts within the network, for a series of about 200 terms at most
 _LAST_TERM = 1e-21  # of the first: rounding, even for an institution a millionth of the others
+_TERMS_A_LOOK = 4  # after which the series ends if no digit has changed
 _MOST_PASSED_ON, _STEPS = 0.7, 8  # of a loss in each of so many steps, for sweeps to settle soon
 _LEAST_SWEPT = 1_000  # entries of a table, below which elimination is quicker
 _BATCH_ENTRIES = 500_000  # of the linear systems that are solved together
@@ -56,8 +57,11 @@ class Shares:
             return self._eliminated(right, sets, which, transposed)
         among, given = self.among(sets, which), right[sets]
         matrix, v = among if transposed else among.T, given
-        for _ in range(math.ceil(math.log(_LAST_TERM, self._most_kept))):
-            v = given + matrix @ v
+        for _ in range(math.ceil(math.log(_LAST_TERM, self._most_kept) / _TERMS_A_LOOK)):
+            for _ in range(_TERMS_A_LOOK):
+                v, before = given + matrix @ v, v
+            if np.array_equal(v, before):
+                break
         solution = np.zeros(right.shape)
         solution[sets] = v
         return solution

@@ -18,6 +18,7 @@ from scipy import sparse
 from sysrisk_cvx._util.checks import Array, Indices, Mask
 
 _ROUGH = 5e-3  # the error of rough sweeps if all default and there is one band; mostly far less
+_SINGLE_RANGE = (1e-20, 1e20)  # of the largest entry, for which single precision has room
 # These affect the speed only.
 _BANDS = 4  # of institutions; each takes up the new values of those before it
 _LEAST_BAND = 3_000  # entries of a table, below which a call costs more than its work
@@ -51,6 +52,7 @@ class Sweeps:
 
         edges = np.unique(np.linspace(0, size, _BANDS + 1).astype(int))
         self._whole, self._bands = [band(0, size)], [band(*pair) for pair in pairwise(edges)]
+        self._single = [(rows, matrix.astype(np.float32)) for rows, matrix in self._bands]
         self._each = [Sweeps(matrices[[k]], passed_on) for k in range(count)] if count > 1 else []
 
     def least(self, right: Array, which: Indices, rough: bool) -> tuple[Array, Mask]:
@@ -83,7 +85,7 @@ class Sweeps:
         result, unsettled = np.empty((count, length, size)), np.zeros(length, dtype=bool)
         runs = max(1, min(right.size // _CACHED, length // _LEAST_RUN))
         for first, end in pairwise(np.linspace(0, length, runs + 1).astype(int)):
-            own = np.ascontiguousarray(right[..., first:end])
+            own = _copied(right[..., first:end], rough)
             v = np.maximum(own, 0)
             for _ in range(self._rough_sweeps):
                 self._sweep(own, v)
@@ -113,7 +115,8 @@ class Sweeps:
     def _sweep(self, right: Array, v: Array) -> None:
         """Raise v in place."""
         size, count, length = v.shape
-        for band, matrix in self._bands if v.size >= _BANDS * _LEAST_BAND else self._whole:
+        bands = self._single if v.dtype == np.float32 else self._bands
+        for band, matrix in bands if v.size >= _BANDS * _LEAST_BAND else self._whole:
             own = v[band]
             if self._dense:
                 new = (matrix @ v.transpose(1, 0, 2)).transpose(1, 0, 2)
@@ -121,3 +124,12 @@ class Sweeps:
                 new = (matrix @ v.reshape(size * count, length)).reshape(own.shape)
             new += right[band]
             np.maximum(new, own, out=own)
+
+
+def _copied(table: Array, rough: bool) -> Array:
+    """Return a contiguous table; in single precision if it is rough, and long enough to gain."""
+    least, most = _SINGLE_RANGE
+    if not (rough and table.size >= _BANDS * _LEAST_BAND and least < table.max() < most):
+        return np.ascontiguousarray(table)
+    with np.errstate(over="ignore"):  # a huge buffer may as well be infinite
+        return np.ascontiguousarray(table, dtype=np.float32)

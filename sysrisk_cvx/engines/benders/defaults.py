@@ -23,7 +23,7 @@ from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.benders.cells import Cells, Lifts
 from sysrisk_cvx.engines.benders.edges import smallest
 from sysrisk_cvx.engines.benders.kinks import Correction, Entries, Fields, Kinks, StatedKinks
-from sysrisk_cvx.engines.benders.network_oracle import Cleared, NetworkOracle
+from sysrisk_cvx.engines.benders.network_oracle import Cleared, NetworkOracle, shares_of_moves
 from sysrisk_cvx.engines.benders.oracle import Evaluation
 from sysrisk_cvx.engines.benders.problem import Iterate, Problem
 from sysrisk_cvx.engines.cones import Builder, selector
@@ -52,17 +52,19 @@ class DefaultKinks(Kinks):
     ) -> Indices:
         """Follow a move of all amounts by the radius, up or down, for one round of contagion."""
         here, first = _cleared(centre.evaluations[0]), self.problem.first
-        oracle, way = here.oracle, settings.DEFAULT_REACH * radius * first.scales
+        oracle, radius = here.oracle, settings.DEFAULT_REACH * radius
+        way = radius * first.scales
         moves = [first.clip(centre.point + sign * way) - centre.point for sign in (1, -1)]
 
         def distances(x: Array, rows: Any) -> Array:
-            strains, y, network = here.strains(x, rows), here.shortfalls[rows], oracle.network
+            strains, network = here.strains(x, rows), oracle.network
+            y = np.maximum(strains, 0)
             fall, rise = (np.abs(oracle.injections(move, rows)) for move in moves)
             fall = fall + network.on(rows).passed_on(np.minimum(y, fall))
             rise = rise + network.on(rows).passed_on(np.maximum(strains + rise, 0) - y)
-            return _shares(strains, np.where(y > 0, fall, rise))
+            return shares_of_moves(strains, np.where(y > 0, fall, rise))
 
-        return self._nearest(distances, weights, known, most)
+        return self._nearest(distances, weights * (here.leeway <= radius), known, most)
 
     def crossed(
         self, centre: Iterate, trial: Iterate, weights: Array, known: Indices, most: float
@@ -86,11 +88,11 @@ class DefaultKinks(Kinks):
         self, start: Cleared, end: Cleared, weights: Array, known: Indices, most: float
     ) -> Indices:
         """Return the first of those who default at one end only."""
-        differ = (start.shortfalls > 0) != (end.shortfalls > 0)
+        differ = start.defaults != end.defaults
 
         def distances(x: Array, rows: Any) -> Array:
             before, after = start.strains(x, rows), end.strains(x, rows)
-            return _shares(before, np.abs(after - before) * differ[rows])
+            return shares_of_moves(before, np.abs(after - before) * differ[rows])
 
         return self._nearest(distances, weights * differ.any(axis=1), known, most)
 
@@ -118,11 +120,6 @@ def _cleared(evaluation: Evaluation) -> Cleared:
     return evaluation.kept
 
 
-def _shares(strains: Array, moves: Array) -> Array:
-    """Return the share of its move that takes each strain to 0; infinity without a move."""
-    return np.divide(np.abs(strains), moves, out=np.full(strains.shape, np.inf), where=moves > 0)
-
-
 class _StatedDefaults(StatedKinks):
     def __init__(
         self,
@@ -139,9 +136,9 @@ class _StatedDefaults(StatedKinks):
         self._p, network = model.p, here.oracle.network
         self._rows, self._owner = np.unique(rows, return_inverse=True)
         gaps = here.strains(model.take(self._rows), self._rows)[self._owner, banks]
-        costs = network.on(self._rows).default_costs(here.shortfalls[self._rows])
+        costs = network.on(self._rows).default_costs(here.defaults[self._rows])
         costs = costs[self._owner, banks]
-        self._slopes = network.on(rows).strain_slopes(here.shortfalls[rows], banks)
+        self._slopes = network.on(rows).strain_slopes(here.defaults[rows], banks)
         self._slopes[gaps > 0] *= -1
 
         rates, places = here.oracle.marginals(self._slopes, rows), first.coordinates(rows)

@@ -15,8 +15,8 @@ def near_edges(centre: Evaluation, radius: float, most: float) -> Indices:
     if not condition.risk.law_invariant:
         return np.flatnonzero(condition.watched)
     first = oracle.first
-    lowered = oracle.rough.values(first.clip(centre.point - radius * first.scales))
-    raised = oracle.rough.values(first.clip(centre.point + radius * first.scales))
+    lowered = centre.about(first.clip(centre.point - radius * first.scales))
+    raised = centre.about(first.clip(centre.point + radius * first.scales))
     rows = np.flatnonzero(lowered > raised)  # the others are at the least value of Λ, and alike
     if not rows.size:
         return rows

@@ -1,7 +1,8 @@
-"""Passes for a network whose amounts are injections, which clear each scenario once.
+"""Passes for a network whose amounts are injections, which clear as few scenarios as they can.
 
-An evaluation keeps the shortfalls, from which the slopes and the kinks follow. The slopes depend on
-the set of defaults alone, so a scenario keeps its last ones for as long as that set stays the same.
+A scenario's slopes λ depend on its set of defaults alone, and its system loss is λ · z for the
+losses z beyond the buffers. So it keeps its last slopes for as long as that set stays the same. And
+within its *leeway*, the move that takes no strain to 0, it need not even be cleared.
 """
 
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ import numpy as np
 from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.aggregation.network.debtors import Debtors
 from sysrisk_cvx.allocation.scheme import Scheme
+from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.benders.oracle import Evaluation, Kept, Oracle
 from sysrisk_cvx.engines.model import InjectModel
 
@@ -47,9 +49,22 @@ class NetworkOracle(Oracle):
         return replace(self, recourse=replace(self.recourse, aggregation=aggregation), exact=self)
 
     @cached_property
-    def last_slopes(self) -> Array:
-        """ξ of each scenario where it was last needed. It is above 0 for those who default."""
-        return np.zeros(self.condition.scenarios.shape)
+    def memory(self) -> "Memory":
+        """What earlier passes have found."""
+        return Memory(*self.condition.scenarios.shape)
+
+    @cached_property
+    def reaches(self) -> Array:
+        """By matrix, the most that a scale of every amount can move each strain."""
+        scales, scheme = self.first.scales, self.scheme
+        if scheme is None:
+            most = scales.reshape(self.first.count, -1).max(axis=0)
+        else:
+            most = np.zeros(scheme.width)
+            for holding in scheme.holdings:
+                payoffs = None if holding.payoffs is None else abs(holding.payoffs)
+                most[holding.members] += replace(holding, payoffs=payoffs).paid(scales).max(axis=0)
+        return self.network.amplified(most)
 
     def injections(self, point: Array, rows: Any) -> Array:
         """Return what some scenarios receive: by row, or once for all."""
@@ -68,37 +83,89 @@ class NetworkOracle(Oracle):
         return self.rated(point, cleared.system, None, cleared)
 
 
+class Memory:
+    """Each scenario's last `slopes`. They hold within its `leeway` of ``points[anchor]``."""
+
+    def __init__(self, rows: int, columns: int) -> None:
+        self.slopes, self.leeway = np.zeros((rows, columns)), np.zeros(rows)
+        self.points: list[Array] = []
+        self.anchor = np.zeros(rows, dtype=np.intp)
+
+
 class Cleared(Kept):
-    """The `shortfalls` at one point, with the `system` losses."""
+    """The `defaults` and the `system` losses at one point.
+
+    Attributes
+    ----------
+    leeway
+        In scales, how far each scenario is from a kink at least; 0 if that is not known.
+    """
 
     def __init__(self, oracle: NetworkOracle, point: Array) -> None:
         super().__init__(oracle, point)
-        self.oracle, condition = oracle, oracle.condition
-        self.shortfalls = np.zeros(condition.scenarios.shape)
-        self.system = np.zeros(len(condition.p))
+        self.oracle, condition, memory = oracle, oracle.condition, oracle.memory
+        shape, self._anchor = condition.scenarios.shape, len(memory.points)
+        memory.points.append(point)
+        moves = np.array([oracle.first.length(point - other) for other in memory.points])
+        self.leeway = np.maximum(memory.leeway - moves[memory.anchor], 0)
+        self.defaults, self.system = np.zeros(shape, dtype=bool), np.zeros(shape[0])
+        self._shortfalls, self._known = np.zeros(shape), condition.watched & (self.leeway == 0)
 
-        def block(x: Array, rows: Any) -> None:
+        def clear(x: Array, rows: Any) -> None:
             network = oracle.network.on(rows)
-            self.shortfalls[rows] = y = network.shortfalls(x - oracle.injections(point, rows))
-            self.system[rows] = network.value(y)
+            y = self._shortfalls[rows] = network.shortfalls(self._residuals(x, rows))
+            self.defaults[rows], self.system[rows] = y > 0, network.value(y)
 
-        condition.scan_where(condition.watched, block)
+        def recall(x: Array, rows: Any) -> None:
+            beyond = oracle.network.on(rows).beyond(self._residuals(x, rows))
+            slopes = memory.slopes[rows]
+            self.defaults[rows], self.system[rows] = slopes > 0, np.vecdot(slopes, beyond)
+
+        for chosen, block in ((self._known, clear), (self.leeway > 0, recall)):
+            if chosen.any():
+                condition.scan_where(chosen, block)
 
     def fill(self, wanted: Mask) -> Array:
-        oracle, missing = self.oracle, wanted & ~self._filled
+        oracle, memory, missing = self.oracle, self.oracle.memory, wanted & ~self._filled
+        every = np.arange(len(wanted))
 
         def block(x: Array, rows: Any) -> None:
-            y, slopes = self.shortfalls[rows], oracle.last_slopes[rows]
-            changed = np.flatnonzero(((y > 0) != (slopes > 0)).any(axis=1))
-            slopes[changed] = oracle.network.on(rows).on(changed).slopes(y[changed])
-            oracle.last_slopes[rows], self.nu[rows] = slopes, oracle.marginals(slopes, rows)
+            defaults, slopes = self.defaults[rows], memory.slopes[rows]
+            changed = np.flatnonzero((defaults != (slopes > 0)).any(axis=1))
+            slopes[changed] = oracle.network.on(rows).on(changed).slopes(defaults[changed])
+            memory.slopes[rows], self.nu[rows] = slopes, oracle.marginals(slopes, rows)
+            fresh = self._known[rows] & (oracle.exact is None)
+            self._measure(x[fresh], every[rows][fresh])
+            memory.leeway[rows], memory.anchor[rows] = self.leeway[rows], self._anchor
 
         if missing.any():
             oracle.condition.scan_where(missing, block)
             self._filled |= missing
         return self.system * missing
 
-    def strains(self, x: Array, rows: slice | Indices) -> Array:
+    def strains(self, x: Array, rows: Any) -> Array:
         """Return σ of some rows, whose losses are `x`."""
-        residuals = x - self.oracle.injections(self._point, rows)
-        return self.oracle.network.on(rows).strains(residuals, self.shortfalls[rows])
+        network, z, y = (
+            self.oracle.network.on(rows),
+            self._residuals(x, rows),
+            self._shortfalls[rows],
+        )
+        if (unknown := np.flatnonzero(~self._known[rows])).size:
+            y[unknown] = network.on(unknown).shortfalls(z[unknown])
+            self._shortfalls[rows], self._known[rows] = y, True
+        return network.strains(z, y)
+
+    def _measure(self, x: Array, rows: Indices) -> None:
+        """Find the leeway of some rows."""
+        oracle = self.oracle
+        reaches = oracle.reaches[oracle.network.on(rows).numbers(x)]
+        shares = shares_of_moves(self.strains(x, rows), reaches)
+        self.leeway[rows] = np.maximum(shares.min(axis=1) - settings.ON_A_LIMIT, 0)
+
+    def _residuals(self, x: Array, rows: Any) -> Array:
+        return x - self.oracle.injections(self._point, rows)
+
+
+def shares_of_moves(strains: Array, moves: Array) -> Array:
+    """Return the share of its move that takes each strain to 0; infinity without a move."""
+    return np.divide(np.abs(strains), moves, out=np.full(strains.shape, np.inf), where=moves > 0)

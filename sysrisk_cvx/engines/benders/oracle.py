@@ -206,6 +206,15 @@ class Evaluation:
             return np.zeros((0, self.oracle.first.width))
         return self.oracle.respond(self.oracle.condition.take(rows), rows, self.point).nu
 
+    def about(self, point: Array) -> Array:
+        """Return the system losses at another point; if it is not close, only roughly."""
+        oracle = self.oracle
+        if oracle.first.length(point - self.point) < settings.ROUGH_MOVE:
+            return oracle.values(point)
+        if oracle.recourse.by_simplex:
+            return self.tangents(point, oracle.condition.watched)
+        return oracle.rough.values(point)
+
     def tangents(self, point: Array, among: Mask) -> Array:
         """Return the system losses that the tangents of some rows foresee at another point."""
         rows, system = np.flatnonzero(among), self.system.copy()
