@@ -8,6 +8,8 @@ import sysrisk_cvx as sr
 from sysrisk_cvx.aggregation import Contagion, EisenbergNoe
 from sysrisk_cvx.engines.benders import search
 from sysrisk_cvx.engines.benders.defaults import DefaultKinks
+from sysrisk_cvx.engines.benders.problem import Problem
+from sysrisk_cvx.engines.model import FirstStage
 from tests.engines.compare import assert_same
 from tests.networks import references as plain
 
@@ -54,3 +56,23 @@ def test_the_least_capital_is_that_of_a_plain_program(kinks):
     assert {type(each) for each in kinks} == {DefaultKinks}
     least = plain.least_capital(x, [debts] * len(x), assets, 20, 2, pooled=False)
     assert_allclose(result.risk, least, 1e-9)
+
+
+@pytest.mark.parametrize("matrices", [1, 3])
+def test_scenarios_within_their_leeway_have_the_values_and_slopes_of_a_fresh_clearing(matrices):
+    debts, x = drawn("continuous", matrices=3)
+    shares, states = debts / (4 + debts.sum(axis=2, keepdims=True)), np.arange(len(x)) % 3
+    block = Contagion(shares, states=states) if matrices > 1 else Contagion(shares[0])
+    fixed = sr.allocation.Deterministic(lower=0)
+    model = sr.FirstInject(block, sr.risk.Expectation() <= 1, fixed)._bind(x)
+    point, rng, spared = np.full(12, 0.5), np.random.default_rng(1), 0
+    with np.errstate(divide="ignore"):  # as in a solve
+        (oracle,) = Problem.of(model, FirstStage.sampled(model)[0], point).oracles
+    for _ in range(20):
+        point = point + 0.02 * rng.choice([-1, 1])
+        here = oracle.evaluate(point)
+        spared += np.count_nonzero(here.kept.leeway)
+        values, slopes = model.conditions[0].aggregation.evaluate(x - point)
+        assert_allclose(here.system, values, 1e-13, 1e-13)
+        assert_allclose(here.nu(np.arange(len(x))), slopes, 1e-13)
+    assert spared > 5 * len(x)

@@ -140,6 +140,7 @@ class _Duals:
         master, kinks = solution.master, solution.master.kinks
         self._recourses = [oracle.recourse for oracle in master.problem.oracles]
         self._weights, self._centre = weights, master.centre.point
+        self._kept = list(map(Evaluation.sole_slopes, master.centre.evaluations, weights))
         self._scheme, self._exact = master.problem.model.layers, kinks.exact
         self._stated = kinks.duals(solution.duals)
         values = master.relaxation.values(solution.point)
@@ -161,8 +162,10 @@ class _Duals:
 
     def __call__(self, x: Array, rows: Any) -> Duals:
         duals = self._scheme.no_duals(len(x))
-        for recourse, weights in zip(self._recourses, self._weights, strict=True):
-            if (used := np.flatnonzero(weights[rows])).size:
+        for recourse, weights, kept in zip(self._recourses, self._weights, self._kept, strict=True):
+            if kept is not None:
+                duals.xi[:] += weights[rows, None] * kept[rows]
+            elif (used := np.flatnonzero(weights[rows])).size:
                 response: Any = recourse.on(rows).on(used).respond_least(x[used], self._centre)
                 for total, table in zip(duals.tables, _slopes(response), strict=True):
                     total[used] += weights[rows][used, None] * table

@@ -109,6 +109,7 @@ class Cleared(Kept):
         moves = np.array([oracle.first.length(point - other) for other in memory.points])
         self.leeway = np.maximum(memory.leeway - moves[memory.anchor], 0)
         self.defaults, self.system = np.zeros(shape, dtype=bool), np.zeros(shape[0])
+        self._xi = self.nu if oracle.scheme is None else np.zeros(shape)
         self._shortfalls, self._known = np.zeros(shape), condition.watched & (self.leeway == 0)
 
         def clear(x: Array, rows: Any) -> None:
@@ -133,7 +134,9 @@ class Cleared(Kept):
             defaults, slopes = self.defaults[rows], memory.slopes[rows]
             changed = np.flatnonzero((defaults != (slopes > 0)).any(axis=1))
             slopes[changed] = oracle.network.on(rows).on(changed).slopes(defaults[changed])
-            memory.slopes[rows], self.nu[rows] = slopes, oracle.marginals(slopes, rows)
+            memory.slopes[rows] = self._xi[rows] = slopes
+            if oracle.scheme is not None:
+                self.nu[rows] = oracle.marginals(slopes, rows)
             fresh = self._known[rows] & (oracle.exact is None)
             self._measure(x[fresh], every[rows][fresh])
             memory.leeway[rows], memory.anchor[rows] = self.leeway[rows], self._anchor
@@ -142,6 +145,10 @@ class Cleared(Kept):
             oracle.condition.scan_where(missing, block)
             self._filled |= missing
         return self.system * missing
+
+    def sole_slopes(self, wanted: Mask) -> Array:
+        self.fill(wanted)
+        return self._xi
 
     def strains(self, x: Array, rows: Any) -> Array:
         """Return σ of some rows, whose losses are `x`."""

@@ -153,6 +153,10 @@ class Kept:
             self._filled |= missing
         return system
 
+    def sole_slopes(self, wanted: Mask) -> Array | None:
+        """Return a table with ξ of the wanted rows, if it is kept and there is no other slope."""
+        return None
+
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
@@ -205,6 +209,10 @@ class Evaluation:
         if not rows.size:
             return np.zeros((0, self.oracle.first.width))
         return self.oracle.respond(self.oracle.condition.take(rows), rows, self.point).nu
+
+    def sole_slopes(self, weights: Array) -> Array | None:
+        """Return the `Kept.sole_slopes` of the rows that have a weight."""
+        return self.kept.sole_slopes(weights != 0) if self.kept else None
 
     def about(self, point: Array) -> Array:
         """Return the system losses at another point; if it is not close, only roughly."""

@@ -16,6 +16,7 @@ from sysrisk_cvx._util.roots import falling_root
 from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.benders.injections import Injections
 from sysrisk_cvx.engines.benders.master import Solution
+from sysrisk_cvx.engines.benders.oracle import Evaluation
 from sysrisk_cvx.engines.model import (
     Answer,
     InjectModel,
@@ -37,14 +38,21 @@ class _Densities:
         master, problem = solution.master, solution.master.problem
         self.weights = tuple(per_probability(np.array(solution.masses).T, problem.model.p).T)
         self._recourses = [oracle.recourse for oracle in problem.oracles]
+        self._kept = list(map(Evaluation.sole_slopes, master.centre.evaluations, self.weights))
         self._first, self._centre = problem.first, master.centre.point
         values = master.relaxation.values(solution.point)
         self._correct = master.kinks.correction(values, solution.duals, solution.masses)
 
     def __call__(self, x: Array, rows: Any) -> tuple[Array, Array]:
         amounts = self._first.amounts(self._centre, rows)
-        pairs = zip(self._recourses, self.weights, strict=True)
-        (xi, nu), *others = (_weighted(each, x, amounts, weights[rows]) for each, weights in pairs)
+        (xi, nu), *others = (
+            _weighted(recourse, x, amounts, weights[rows])
+            if kept is None
+            else (weights[rows, None] * kept[rows],) * 2
+            for recourse, weights, kept in zip(
+                self._recourses, self.weights, self._kept, strict=True
+            )
+        )
         for more_xi, more_nu in others:
             xi, nu = xi + more_xi, nu + more_nu
         self._correct(xi, nu, rows)
