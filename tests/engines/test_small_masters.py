@@ -9,7 +9,7 @@ import sysrisk_cvx as sr
 from sysrisk_cvx import aggregation as agg
 from sysrisk_cvx import allocation, risk
 from sysrisk_cvx.engines import settings
-from sysrisk_cvx.engines.benders import hinges, pieces, swaps
+from sysrisk_cvx.engines.benders import defaults, hinges, pieces, swaps
 from tests.engines.compare import DUAL, PRIMAL, assert_same
 
 ROWS, BANKS = 70, 6
@@ -79,6 +79,7 @@ def assert_as_one_program(measure, x, fields=PRIMAL + DUAL):
 def only_pieces(monkeypatch):
     monkeypatch.setattr(settings, "LEAST_PIECED_ENTRIES", 0)
     monkeypatch.setattr(settings, "FEW_WHOLE_ENTRIES", 0)
+    monkeypatch.setattr(defaults.DefaultKinks, "of", lambda problem: None)
     stated = calls(monkeypatch, pieces.PieceKinks, "state")
     yield
     assert stated
