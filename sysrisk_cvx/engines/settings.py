@@ -61,6 +61,7 @@ INTERIOR_START = 0.1  # the least slack and multiplier; a start of 1 costs a thi
 WARM_INTERIOR_START = 1e-2  # likewise, near a known solution
 PRIMAL_PROXIMAL = 1e-6  # with the next: their product is well above the rounding of a pivot
 DUAL_PROXIMAL = 1e-8  # more would hold back the large multipliers of the limits across scenarios
+PROXIMAL_SHIFT = (10.0, 1e4)  # the factor from one of them to the other: in a step, and in all
 TO_THE_BOUNDARY = 0.99  # of the longest step
 CORRECTORS = 2  # a third saves no more than it costs
 LONG_INTERIOR_STEP = 0.8  # needs no corrector
@@ -68,7 +69,7 @@ LOOK_AHEAD = (1.5, 0.1)  # a corrector aims at a step so many times as long, plu
 CENTRAL_BAND = 10  # the factor around their goal within which products count as central
 INTERIOR_ACCURACY = 1e-12  # as for Clarabel
 INTERIOR_PROGRESS = 0.9  # of the least error so far; a step that ends above it is a stall
-INTERIOR_STALLS = (20, 1)  # in a row that are borne: before, and after the error is usable
+INTERIOR_STALLS = (20, 3)  # in a row that are borne: before, and after the error is usable
 MOST_INTERIOR_STEPS = 150  # three times the usual number
 
 # ---- Polishing and faces

@@ -62,7 +62,10 @@ def _follow(path: "_Path") -> Point | None:
         records = np.minimum(records, errors)
         if least == settings.INTERIOR_ACCURACY or stalls > settings.INTERIOR_STALLS[bool(best)]:
             break
-        path.advance()
+        try:
+            path.advance(errors)
+        except RuntimeError:  # rounding has cancelled a pivot
+            break
     return best
 
 
@@ -73,6 +76,7 @@ class _Path:
         self.data, self._signed = data, slice(data.zero, None)
         self._system = NewtonSystem(data.A, data.P)
         self._h = np.full(len(data.b), settings.DUAL_PROXIMAL)
+        self._balance, self._foreseen = 1.0, np.full(2, np.inf)
 
     def start_from(self, guess: Array) -> None:
         """Start at x = 0, with each pair of slack and multiplier moved off the boundary."""
@@ -103,11 +107,13 @@ class _Path:
         cost = len(data.b) / settings.ROWS_A_UNIT_COST
         return np.array([breach, np.abs(self._dual).sum() / cost, self._products.sum() / cost])
 
-    def advance(self) -> None:
-        """Take one step."""
+    def advance(self, errors: Array) -> None:
+        """Take one step from a point with these errors."""
         signed, products = self._signed, self._products
-        self._h[signed] = self.s / self.z[signed] + settings.DUAL_PROXIMAL
-        self._system.factorise(self._h, settings.PRIMAL_PROXIMAL)
+        self._rebalance(errors)
+        self._h[:] = settings.DUAL_PROXIMAL / self._balance
+        self._h[signed] += self.s / self.z[signed]
+        self._system.factorise(self._h, settings.PRIMAL_PROXIMAL * self._balance)
         step = self._newton(-products)
         if products.size:
             step = self._corrected(step)
@@ -116,6 +122,20 @@ class _Path:
         self.x += primal * step.x
         self.s += primal * step.s
         self.z += dual * step.z
+        self._foreseen = errors[:2] * (1 - np.array([primal, dual]) / 2)
+
+    def _rebalance(self, errors: Array) -> None:
+        """Weaken the proximal term that has kept a residual from half of its promised fall.
+
+        The one on z leaves a primal residual, and the one on x a dual. The other grows in return.
+        """
+        lagging = errors[:2] > np.maximum(self._foreseen, errors[2])
+        if lagging.any():
+            primal, dual = errors[:2] * lagging
+            factor, most = settings.PROXIMAL_SHIFT
+            self._balance = np.clip(
+                self._balance * factor ** np.sign(primal - dual), 1 / most, most
+            )
 
     def _corrected(self, predictor: _Step) -> _Step:
         """Aim at the central path, and lift the products s z that would end the step early."""
