@@ -6,7 +6,9 @@ import pandas as pd
 from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.benders.cells import is_new
+from sysrisk_cvx.engines.benders.core import NONE
 from sysrisk_cvx.engines.benders.oracle import Cut, Evaluation
+from sysrisk_cvx.engines.recourse import ByFilling
 
 
 def near_edges(centre: Evaluation, radius: float, most: float) -> Indices:
@@ -15,8 +17,10 @@ def near_edges(centre: Evaluation, radius: float, most: float) -> Indices:
     if not condition.risk.law_invariant:
         return np.flatnonzero(condition.watched)
     first = oracle.first
-    lowered = centre.about(first.clip(centre.point - radius * first.scales))
-    raised = centre.about(first.clip(centre.point + radius * first.scales))
+    move = radius * first.scales
+    move[_reliefs(centre)] = 0
+    lowered = centre.about(first.clip(centre.point - move))
+    raised = centre.about(first.clip(centre.point + move))
     rows = np.flatnonzero(lowered > raised)  # the others are at the least value of Λ, and alike
     if not rows.size:
         return rows
@@ -30,7 +34,8 @@ def near_edges(centre: Evaluation, radius: float, most: float) -> Indices:
 
 def crossed_edges(centre: Evaluation, trial: Evaluation, known: Indices, most: float) -> Indices:
     """Return about the `most` new scenarios that have moved furthest while changing density."""
-    moved = np.abs(trial.system - centre.system)
+    before, after = (end.point[_reliefs(end)].sum() for end in (centre, trial))
+    moved = np.abs(trial.system - centre.system + (after - before))
     scores = np.abs(trial.cut.mass - centre.cut.mass) * moved
     scores[known] = 0
     rows = np.flatnonzero(scores > 0)
@@ -65,6 +70,12 @@ def smallest(scores: Array, count: float) -> Indices:
     if len(distinct) <= count:
         return np.arange(len(scores))
     return np.flatnonzero(scores < np.partition(distinct, int(count))[int(count)])
+
+
+def _reliefs(evaluation: Evaluation) -> Indices:
+    """Return the amounts that move all system losses alike, and so take none across an edge."""
+    recourse = evaluation.oracle.recourse
+    return recourse.scheme.reliefs if isinstance(recourse, ByFilling) else NONE
 
 
 def _distance_to_edge(centre: Evaluation) -> Array:

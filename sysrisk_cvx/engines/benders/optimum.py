@@ -4,6 +4,7 @@ The multipliers need every kink on which the optimum lies, and the amounts every
 face. While either rule finds a new one, the master is solved again with it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -63,9 +64,28 @@ class Converged:
         raise NumericalError("the tie rule could not be met")
 
 
-def optimise(model: InjectModel, first: FirstStage, start: Array | None = None) -> Converged:
-    """Return an optimum of a model whose scenarios are independent once the amounts are given."""
+class Abandoned(Exception):  # noqa: N818 (it is no error)
+    """The model was found to lack scenarios at these `amounts`, before the finish began."""
+
+    def __init__(self, amounts: Array) -> None:
+        self.amounts = amounts
+
+
+def optimise(
+    model: InjectModel,
+    first: FirstStage,
+    start: Array | None = None,
+    lacks: Callable[[Array, list[Array]], bool] | None = None,
+) -> Converged:
+    """Return an optimum of a model whose scenarios are independent once the amounts are given.
+
+    `lacks` tells from amounts and system losses whether the model must grow. It is asked at the
+    rough optimum if the finish would cost more than asking.
+    """
     rough = rough_optimum(model, first, start)
+    point, systems = rough.centre.point, [each.system for each in rough.centre.evaluations]
+    if lacks and first.size > settings.MOST_DENSE_AMOUNTS and lacks(point, systems):
+        raise Abandoned(point)
     if model.scheme is None:
         layout = model.layout
         origin = (first.budgets(rough.centre.point) / layout.sizes)[layout.group_of]

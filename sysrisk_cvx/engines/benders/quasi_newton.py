@@ -67,6 +67,7 @@ def rough_optimum(model: InjectModel, first: FirstStage, start: Array | None = N
     rough = _started(model, first, start)
     origin, last, failures, longest = rough.centre.point, 1.0, 0, settings.LONGEST_STEP
     most_failures, stiffening = settings.AFTER_FAILURES[sparse.issparse(rough.metric)]
+    charges = np.zeros(len(rough.multipliers))
     for _ in range(settings.QUASI_NEWTON_STEPS):
         problem, centre = rough.problem, rough.centre
         solution, metric = _step(rough, last, longest)
@@ -88,7 +89,9 @@ def rough_optimum(model: InjectModel, first: FirstStage, start: Array | None = N
         trial = problem.evaluate(solution.master.amounts(share * solution.point.x))
         trace.current().iteration("approach", trial.cost, f"step {share * step:.0e}")
         metric = learning.updated(metric, centre, trial, multipliers)
-        if problem.is_descent(centre, trial, multipliers, share):
+        charges = np.maximum(charges, multipliers)  # they fall only by halves, as in the search
+        if problem.is_descent(centre, trial, charges, share):
+            charges = (charges + multipliers) / 2
             problem.refuse_runaway(origin, trial.point, multipliers)
             straight = np.all(trial.excesses <= settings.STRAIGHT * trial.scales)
             longest *= 4 if share < 1 and straight else 1

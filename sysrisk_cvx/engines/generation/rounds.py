@@ -9,8 +9,10 @@
 Each round wakes a scenario, so the method ends; at the latest with the whole table.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -77,7 +79,15 @@ class _Rounds:
             )
             try:
                 insist = self.insist and bool(self.awake.all())
-                optimum = _optimise(reduction.model, self.first, point, self.solver, insist)
+                lacks = (
+                    None
+                    if self.constraints or self.awake.all()
+                    else partial(self._lacks, reduction)
+                )
+                optimum = _optimise(reduction.model, self.first, point, self.solver, insist, lacks)
+            except benders.Abandoned as early:
+                point = early.amounts
+                continue
             except UnboundedError:
                 if reduction.model is self.model:
                     raise
@@ -86,7 +96,7 @@ class _Rounds:
                 self.binding = True
                 continue
             point = optimum.amounts
-            if self._wake(self._missing(reduction, point, optimum.systems), point):
+            if self._lacks(reduction, point, optimum.systems):
                 continue
             reduced = optimum.answer()
             answer = reduction.lifted(reduced, reduced.amounts)
@@ -126,6 +136,10 @@ class _Rounds:
             return screen
         self.split.safe = None
         return Screen(self.model, self.first, self.split, point)
+
+    def _lacks(self, reduction: Reduction, point: Array, systems: list[Array]) -> bool:
+        """Wake the scenarios that count at these amounts; return whether there were any."""
+        return self._wake(self._missing(reduction, point, systems), point)
 
     def _missing(self, reduction: Reduction, point: Array, systems: list[Array]) -> Mask:
         """Return the sleeping scenarios that must wake at these amounts."""
@@ -212,7 +226,12 @@ def _unconstrained(model: InjectModel) -> InjectModel:
 
 
 def _optimise(
-    model: InjectModel, first: FirstStage, start: Array | None, solver: Solver, insist: bool
+    model: InjectModel,
+    first: FirstStage,
+    start: Array | None,
+    solver: Solver,
+    insist: bool,
+    lacks: Callable[[Array, list[Array]], bool] | None = None,
 ) -> Optimum:
     """Return an optimum, from the engine that suits a model of this size and structure."""
     first, obstacle = first.on(model), structure.obstacle(model)
@@ -222,7 +241,7 @@ def _optimise(
     short = np.prod(model.scenarios.shape) <= settings.LEAST_PIECED_ENTRIES
     quick = is_quick(model) and not (short and _slow_by_cuts(model, first))
     if not obstacle and (quick or insist or many_knots or not fits):
-        return benders.optimise(model, first, start)
+        return benders.optimise(model, first, start, lacks)
     if not fits:
         raise InputError(
             f"This model needs one cone program, since {obstacle}, and {structure.need(model)}. "

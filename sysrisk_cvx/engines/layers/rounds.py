@@ -127,6 +127,9 @@ class _Rounds:
             part, rule = sleepers.part(), sleepers.rule
             try:
                 optimum = self._optimise(part, point)
+            except benders.Abandoned as early:
+                point = early.amounts
+                continue
             except UnboundedError:
                 if sleepers.awake.all():
                     raise
@@ -177,7 +180,9 @@ class _Rounds:
                 )
             return solved.optimise(part, self.first, start, self.solver)
         try:
-            optimum = benders.optimise(part.model, self.first, start)
+            optimum = benders.optimise(
+                part.model, self.first, start, partial(self._wake, part, rough=True)
+            )
         except (InfeasibleError, NumericalError) as error:
             if isinstance(error, TimeLimitError):
                 raise
@@ -208,8 +213,8 @@ class _Rounds:
         ]
         return not self._wake(part, point, systems)
 
-    def _wake(self, part: Part, point: Array, systems: list[Array]) -> bool:
-        woken = self.sleepers.wake(part, point, systems)
+    def _wake(self, part: Part, point: Array, systems: list[Array], rough: bool = False) -> bool:
+        woken = self.sleepers.wake(part, point, systems, rough)
         if woken and self.by_cuts and self.sleepers.awake.mean() > settings.MOST_AWAKE:
             self.sleepers.awake[:] = True  # a copy of most of the table would only cost memory
         return woken

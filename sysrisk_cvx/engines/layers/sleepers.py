@@ -54,7 +54,7 @@ class Sleepers:
     def share_awake(self, point: Array) -> float:
         """Return the probability of the scenarios that would be awake at a rough solution."""
         model = self._model.relieved(point)
-        screen = Screen(model, self._first, self.safe or self.rule, point)
+        screen = Screen(model, self._first, self._paying(self.safe or self.rule), point)
         return float(model.p @ screen.candidates())
 
     def begin(self, point: Array) -> None:
@@ -74,14 +74,17 @@ class Sleepers:
         self.awake = screen.beyond(np.add(edges, model.layers.relief(point)), line)
         self.awake |= cramped(model, first, point)
 
-    def wake(self, part: Part, point: Array, systems: list[Array]) -> bool:
-        """Wake those that count, given the part's system losses; return whether there were any."""
+    def wake(self, part: Part, point: Array, systems: list[Array], rough: bool = False) -> bool:
+        """Wake those that count, given the part's system losses; return whether there were any.
+
+        A `rough` solution does not settle the rule.
+        """
         if self.awake.all():
             return False
         relief = self._model.layers.relief(point)
         systems = [system[part.owner[self.awake]] + relief for system in systems]
         missing = self._screen(point, systems, self.hair).missing(self.awake, systems)
-        if self.rule is self.nearest:  # for good, or the two rules could take turns
+        if self.rule is self.nearest and not rough:  # for good, or the two rules could take turns
             self.safe = None
         if not self.all_paid:
             missing |= cramped(self._model, self._first, point) & ~self.awake
@@ -90,11 +93,20 @@ class Sleepers:
         self.awake = self.awake | missing
         return bool(missing.any())
 
+    def _paying(self, rule: Payouts) -> Callable[..., Array]:
+        """Return a rule's payouts; the safe one's so that no rounding leaves a loss unsafe."""
+
+        def rounded_up(x: Array, rows: slice, point: Array) -> Array:
+            paid = rule(x, rows, point)
+            return paid + settings.ROUNDING * (np.abs(x) + np.abs(paid))
+
+        return rounded_up if rule is self.safe else rule
+
     def _screen(self, point: Array, systems: list[Array], hair: float) -> Screen:
         """Screen the table, and choose the rule by where the tail ends."""
         model, first = self._model.relieved(point), self._first
         self.rule = self.nearest if self.safe is None or self.all_paid else self.safe
-        screen = Screen(model, first, self.split or self.rule, point, hair)
+        screen = Screen(model, first, self.split or self._paying(self.rule), point, hair)
         if self.rule is self.safe and not screen.reaches_the_floor(self.awake, systems):
             self.rule = self.nearest
             screen = Screen(model, first, self.rule, point, hair)
