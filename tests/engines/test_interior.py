@@ -56,3 +56,11 @@ def test_it_gives_up_where_there_is_no_optimum(fault):
     bounds = np.where(data.b == 0.4, 0.37, data.b)  # eight such caps hold less than 3
     data = replace(data, b=bounds) if fault == "infeasible" else replace(data, c=-data.c)
     assert interior_point(data) is None
+
+
+def test_a_dense_quadratic_term_over_a_box():
+    rng, count = np.random.default_rng(0), 150
+    root, eye = rng.normal(size=(count, count)), sparse.eye_array(count)
+    box, cost = sparse.csr_array(sparse.vstack([eye, -eye])), 50 * rng.normal(size=count)
+    data = ConeData(sparse.csr_array(root.T @ root), cost, box, np.ones(2 * count), 0, 2 * count)
+    assert_allclose(interior_point(data).x, clarabel_solve(data).x, atol=1e-6)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import qdldl
 from scipy import sparse
+from scipy.linalg import lapack
 
 from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.engines import settings
@@ -100,7 +101,7 @@ def _pairs(pointers: Indices, chosen: Mask) -> tuple[Indices, Indices, Indices]:
     return first, second, owners
 
 
-def _factors_for(pattern: _Pattern, variables: int) -> "_Stage | _Rest":
+def _factors_for(pattern: _Pattern, variables: int) -> "_Stage | _Rest | _Full":
     """Return the way to factorise a matrix, whose first unknowns are the `variables`."""
     rows, columns = (side[pattern.rows != pattern.columns] for side in pattern[:2])
     degrees = np.bincount(np.append(rows, columns), minlength=pattern.size)
@@ -110,7 +111,8 @@ def _factors_for(pattern: _Pattern, variables: int) -> "_Stage | _Rest":
     pivots[np.where(degrees[rows] > degrees[columns], rows, columns)] = False
     if settings.LEAST_PIVOTS * pattern.size <= pivots.sum() < pattern.size:
         return _Stage(pattern, pivots, variables)
-    return _Rest(pattern)
+    is_full = len(pattern.rows) > settings.FULL_PATTERN * pattern.size**2 / 2
+    return _Full(pattern) if is_full else _Rest(pattern)
 
 
 class _Stage:
@@ -179,3 +181,21 @@ class _Rest:
     def solve(self, right: Array) -> Array:
         assert self._ldl is not None
         return self._ldl.solve(right)
+
+
+class _Full:
+    """A dense LU, which is many times as quick where few entries are 0."""
+
+    def __init__(self, pattern: _Pattern) -> None:
+        self._pattern = pattern
+
+    def factorise(self, values: Array) -> None:
+        rows, columns, size = self._pattern
+        matrix = np.zeros((size, size), order="F")
+        matrix[rows, columns] = matrix[columns, rows] = values
+        *self._lu, failure = lapack.dgetrf(matrix, overwrite_a=True)
+        if failure:
+            raise RuntimeError("rounding has cancelled a pivot")
+
+    def solve(self, right: Array) -> Array:
+        return lapack.dgetrs(*self._lu, right)[0]

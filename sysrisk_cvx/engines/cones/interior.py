@@ -35,7 +35,7 @@ def interior_point(data: ConeData, guess: Array | None = None) -> Point | None:
 
     A `guess` of the inequalities' multipliers says that the solution is near x = 0.
     """
-    if data.cones or not is_tabular(data.A):
+    if data.cones or not (is_tabular(data.A) or is_dense(data)):
         return None
     cost = np.abs(data.c).sum() + data.P.diagonal().sum() / settings.ROWS_A_UNIT_COST
     factor = len(data.b) / settings.ROWS_A_UNIT_COST / (cost or 1)
@@ -48,6 +48,11 @@ def interior_point(data: ConeData, guess: Array | None = None) -> Point | None:
         point = _follow(path)
         return point and point._replace(z=point.z / factor)
     return None
+
+
+def is_dense(data: ConeData) -> bool:
+    """Return whether a program has a large quadratic term that couples many variables."""
+    return bool(data.P.nnz > settings.DENSE_CURVATURE + len(data.c))
 
 
 def _follow(path: "_Path") -> Point | None:

@@ -17,7 +17,7 @@ from scipy import sparse
 from sysrisk_cvx._util.checks import Array, Mask
 from sysrisk_cvx.engines import settings, trace
 from sysrisk_cvx.engines.cones.data import ConeData, Point, diagonal, selector
-from sysrisk_cvx.engines.cones.interior import interior_point
+from sysrisk_cvx.engines.cones.interior import interior_point, is_dense
 from sysrisk_cvx.engines.cones.solvers import clarabel_solve, solve_at_cost
 from sysrisk_cvx.errors import NumericalError
 
