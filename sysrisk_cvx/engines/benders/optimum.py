@@ -64,7 +64,7 @@ class Converged:
         raise NumericalError("the tie rule could not be met")
 
 
-class Abandoned(Exception):  # noqa: N818 (it is no error)
+class Abandoned(Exception):
     """The model was found to lack scenarios at these `amounts`, before the finish began."""
 
     def __init__(self, amounts: Array) -> None:

@@ -218,7 +218,7 @@ class Search:
     def _null_step(self, trial: Iterate) -> None:
         self.step = min(self.problem.first.length(trial.point - self.centre.point), 1.0)
         if self.learn_way(trial):
-            self.damping = max(2 * self.damping, settings.NULL_DAMPING)
+            self.damping *= 2
         else:
             self.damping = max(10 * self.damping, settings.NULL_DAMPING)
             self.radius = min(self.radius, self.step) / 4

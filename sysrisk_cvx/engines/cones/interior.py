@@ -30,14 +30,17 @@ class _Step(NamedTuple):
     dual: float
 
 
-def interior_point(data: ConeData, guess: Array | None = None) -> Point | None:
+def interior_point(
+    data: ConeData, guess: Array | None = None, cost: float | None = None
+) -> Point | None:
     """Return an accurate solution; None if the program is not of this kind, or is not solved.
 
-    A `guess` of the inequalities' multipliers says that the solution is near x = 0.
+    A `guess` of the inequalities' multipliers says that the solution is near x = 0. `cost` is the
+    size of the objective, if it is known; a stiff quadratic term overstates it.
     """
     if data.cones or not (is_tabular(data.A) or is_dense(data)):
         return None
-    cost = np.abs(data.c).sum() + data.P.diagonal().sum() / settings.ROWS_A_UNIT_COST
+    cost = cost or np.abs(data.c).sum() + data.P.diagonal().sum() / settings.ROWS_A_UNIT_COST
     factor = len(data.b) / settings.ROWS_A_UNIT_COST / (cost or 1)
     with np.errstate(all="ignore"), suppress(RuntimeError):  # rounding can cancel a pivot
         path = _Path(replace(data, P=factor * data.P, c=factor * data.c))

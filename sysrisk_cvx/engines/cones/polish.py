@@ -67,6 +67,9 @@ def _is_large(data: ConeData) -> bool:
 
 def _first_solve(data: ConeData, options: Mapping[str, Any]) -> Point:
     """Solve a large, well-scaled program with a cost at which its many multipliers are not tiny."""
+    dense = is_dense(data) and not options
+    if dense and (point := interior_point(data, cost=np.abs(data.c).sum())):
+        return point
     if options or not _is_large(data):
         return clarabel_solve(data, options)
     return solve_at_cost(data, settings.LARGE_COST, None if data.cones else settings.AS_SCALED)
