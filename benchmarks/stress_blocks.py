@@ -155,7 +155,7 @@ def risk_measure(p, kind, level, theta, spread, radius=None, chosen=None, views=
 
     def cash_for(balance):
         def formula(system):
-            room = spread + np.ptp(system)
+            room = spread + np.ptp(system) + 1e-9 * np.abs(system).max()  # survives rounding
             low, high = system.min() - room, system.max() + room
             return brentq(
                 lambda m: p @ balance(system - m), low, high, xtol=1e-16 * spread, maxiter=999

@@ -224,9 +224,11 @@ def _jacobian(centre: Evaluation, rows: Indices) -> Array:
 def _of_risk(centre: Evaluation, rows: Indices, p: Array, jacobian: Array, step: float) -> Array:
     """Return Jᵀ ∇²ρ J."""
     risk, system = centre.oracle.condition.risk, centre.system[rows]
-    if step == settings.NARROW_STEP and (known := risk._curvature(system, p, jacobian)) is not None:
-        return known
     middle = risk.density(system, p) if step == settings.NARROW_STEP else None
+    if middle is not None and (known := risk._curvature(system, p, jacobian)) is not None:
+        slopes = (p * middle) @ np.abs(jacobian)
+        if step * known.diagonal().max() <= settings.UNEVEN_BEND * slopes.max():  # else a kink
+            return known
     changes = np.zeros(jacobian.shape[::-1])
     for j in np.flatnonzero(jacobian.any(axis=0)):
         move = step * jacobian[:, j]
