@@ -31,6 +31,7 @@ def optimal_moves(solution: Solution) -> Face | None:
         return None
     # A flat stretch begins where a quadratic ends, and the search stops just short of that point.
     shift = settings.BEYOND_A_BEND * problem.first.widest * (problem.first.rates == 0)
+    shift += solution.amounts - master.centre.point  # the centre may lie on other kinks
     # A scenario on a kink may bend on one side of it and be flat on the other.
     on_kinks = master.kinks.rows_on_kinks(master.relaxation.values(solution.point))
     columns, hessian = smooth_hessian(

@@ -99,9 +99,11 @@ class PieceKinks(Kinks):
         first, model = self.problem.first, self.problem.model
         ways = np.random.default_rng(0).normal(size=(settings.PIECE_PROBES, first.size))
         room = np.minimum(optimum.point - first.lower, first.upper - optimum.point)
-        # An amount at a limit moves one way only, so it must not outweigh those that move both.
+        # An amount at a limit moves one way only, and would hide the other side of a kink. So it
+        # takes a full step only in every other probe.
         steps = radius * first.scales
-        ways *= np.where(room > steps, steps, settings.ONE_SIDED * steps)
+        ways *= steps
+        ways[::2, room <= steps] *= settings.ONE_SIDED
         probes = [first.clip(optimum.point + sign * way) for way in ways for sign in (1, -1)]
         among = weights > 0
         among[self._whole_rows(known)] = False
