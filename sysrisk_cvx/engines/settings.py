@@ -268,6 +268,9 @@ AT_A_CURVED_KINK = 1e-5  # the same where Λ bends, and so fixes the optimum les
 MOST_REVISITED = 200_000  # entries of a table that is worth further passes for ties
 SHAKES = 24  # without a new cut, after which all are taken to be known
 MOST_TIED_CUTS = 64  # n tied scenarios have n! orders, so some limit is needed
+MOST_TIED_MASSES = (
+    6_400  # that such cuts move in all; 64 orders of a larger tie say next to nothing
+)
 FLAT = 1e-7  # a curvature below this is none
 PROGRAM_FLAT = 1e-4  # the same, where programs give the slopes
 BEYOND_A_BEND = 1e-5  # of the widest scale: a bend that ends this near gains nothing measurable

@@ -162,7 +162,7 @@ def _of_recourse(model: InjectModel, centre: Evaluation, mass: Array, step: floa
         return hessian * np.outer(first.scales, first.scales)
     exact = step == settings.NARROW_STEP
     moves = probes(model, oracle, exact)
-    size = _sample_size(model, exact, len(moves))
+    size = _sample_size(model, exact, len(moves), first.count)
     if oracle.recourse.by_simplex:
         size = min(size, settings.PIVOTED_SAMPLE // oracle.condition.scenarios.shape[1] + 1)
     rows, factors = sample_rows(chances, size)
@@ -191,10 +191,12 @@ def _is_uneven(before: Array, middle: Array, after: Array) -> Mask:
     return (np.abs(before - 2 * middle + after) > smooth) | (change > settings.UNEVEN_BEND * size)
 
 
-def _sample_size(model: InjectModel, exact: bool, probe_count: int) -> int:
+def _sample_size(model: InjectModel, exact: bool, probe_count: int, states: int) -> int:
     rows, columns = model.scenarios.shape
     affordable = settings.METRIC_ENTRIES // (probe_count * columns)
-    least = settings.HESSIAN_SAMPLE if exact else np.clip(affordable, *settings.METRIC_SAMPLE)
+    # Each state has a Hessian of its own, and so needs a sample of its own.
+    sizes = (settings.HESSIAN_SAMPLE, settings.HESSIAN_SAMPLE * states)
+    least = np.clip(affordable, *(sizes if exact else settings.METRIC_SAMPLE))
     return int(max(least, settings.SAMPLE_SHARE * rows))
 
 

@@ -52,7 +52,7 @@ def tied_cuts(centre: Evaluation, known: list[Cut]) -> list[Cut]:
     rng = np.random.default_rng(0)
     kind, level, reach = _kinds(centre, rng)
     given, idle = len(cuts), 0
-    while idle < settings.SHAKES and len(cuts) < settings.MOST_TIED_CUTS:
+    while idle < settings.SHAKES and has_room(centre, cuts):
         shift = reach * rng.normal(size=len(level))
         for system in ((level + shift)[kind], (level - shift)[kind]):
             mass = condition.p * condition.density(system)
@@ -62,6 +62,13 @@ def tied_cuts(centre: Evaluation, known: list[Cut]) -> list[Cut]:
                 cuts.append(cut)
                 idle = 0
     return cuts[given:]
+
+
+def has_room(centre: Evaluation, cuts: list[Cut]) -> bool:
+    """Return whether another order of the tied scenarios is worth a cut."""
+    shaken = (np.abs(cut.mass - centre.cut.mass) for cut in cuts if cut.shaken)
+    moved = sum(int(np.sum(change > settings.NO_SWAP)) for change in shaken)
+    return len(cuts) < settings.MOST_TIED_CUTS and moved < settings.MOST_TIED_MASSES
 
 
 def smallest(scores: Array, count: float) -> Indices:

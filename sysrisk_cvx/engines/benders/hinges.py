@@ -186,8 +186,10 @@ class _StatedHinges(StatedKinks):
             free = np.isin(distinct, rows[columns == arguments.institutions])
             kinds = _codes([kinds, residuals[:, -1] > 0, np.where(free, distinct, -1)])
         self._groups = _codes([kinds[place], alike])
-        if separable and not finder.apart:
-            self.blurs_densities, self._groups = alike.max() < self._groups.max(), alike
+        affordable = self._groups.max() < settings.MOST_WHOLE_ENTRIES
+        if separable and not (finder.apart and affordable):
+            self.blurs_densities = affordable and alike.max() < self._groups.max()
+            self._groups = alike
 
         # One lift for each group and each corner at which its slope jumps.
         member = np.unique(self._groups, return_index=True)[1]

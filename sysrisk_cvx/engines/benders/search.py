@@ -125,8 +125,7 @@ class Search:
         if small or not (surveyed and self.complete):
             self._take(self.kinks.at(optimum, radius, self._weights, self.core.kinks))
         for k, evaluation in enumerate(optimum.evaluations):
-            has_room = len(self._cuts(k)) < settings.MOST_TIED_CUTS
-            if small and has_room and self._is_kinked_by_cuts(k):
+            if small and self._is_kinked_by_cuts(k) and edges.has_room(evaluation, self._cuts(k)):
                 self._take_cut(k, evaluation.cut)
                 self.core.cuts[k] += edges.tied_cuts(evaluation, self._cuts(k))
         return self.core.size > before

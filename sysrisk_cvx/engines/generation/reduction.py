@@ -5,7 +5,7 @@ mean, with their probability. By Jensen's inequality the reduced model is a rela
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -93,6 +93,43 @@ class Reduction:
             distance = ties.distance_of(whole, first, ~awake, self._split)
             hidden = Hidden(np.arange(len(rows)) >= len(x), distance)
         return replace(model, conditions=conditions, hidden=hidden)
+
+
+class Repeats(NamedTuple):
+    """The `model` of a table's distinct scenarios, whose row ``owner[s]`` equals scenario s."""
+
+    model: InjectModel
+    owner: Indices
+    possible: Mask
+
+    @classmethod
+    def of(cls, whole: InjectModel) -> "Repeats | None":
+        """Return it if many scenarios repeat others, as default losses do, and may be merged."""
+        alike = all(condition.risk.law_invariant for condition in whole.conditions)
+        small = np.prod(whole.scenarios.shape) <= settings.MOST_GATHERED
+        if not (alike and small and whole.scenarios.in_memory) or whole.layout.constraints:
+            return None
+        x, states = whole.x, whole.layout.states
+        states = np.zeros(len(x), dtype=np.intp) if states is None else states
+        some = slice(settings.SAMPLE_ROWS[1])  # most tables show at once that nothing repeats
+        if len(distinct_rows(x[some], states[some])[0]) > settings.MOST_DISTINCT * len(x[some]):
+            return None
+        distinct, owner = distinct_rows(x, states)
+        if len(distinct) == len(x):  # two rows differ too little for the search to tell
+            return None
+        model = whole.on(x[distinct], np.bincount(owner, whole.p).astype(float), distinct)
+        return cls(model, owner, whole.p > 0)
+
+    def lifted(self, answer: Answer) -> Answer:
+        """Return the answer for the whole table."""
+        merged = Rows(*map(np.vstack, zip(*self.model.scan(answer.rows), strict=True)))
+
+        def tables(x: Array, rows: Any) -> Rows:
+            (y, xi, nu), possible = merged.part(x, self.owner[rows]), self.possible[rows, None]
+            return Rows(y, xi * possible, nu * possible)
+
+        weights = tuple(own[self.owner] * self.possible for own in answer.weights)
+        return replace(answer, rows=tables, weights=weights, method="decomposition")
 
 
 def _gathered(model: InjectModel, awake: Mask, mean_of: Indices) -> tuple[Array, Array]:

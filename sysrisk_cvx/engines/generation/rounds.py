@@ -21,7 +21,7 @@ from sysrisk_cvx._util.checks import Array, Mask
 from sysrisk_cvx.engines import benders, conic, settings, trace
 from sysrisk_cvx.engines.cones import Solver
 from sysrisk_cvx.engines.generation.constraints import ScenarioConstraints
-from sysrisk_cvx.engines.generation.reduction import Reduction
+from sysrisk_cvx.engines.generation.reduction import Reduction, Repeats
 from sysrisk_cvx.engines.generation.screening import NearestSplit, Screen
 from sysrisk_cvx.engines.model import Answer, FirstStage, InjectModel, Optimum, structure
 from sysrisk_cvx.engines.recourse import acceptable_point, is_quick
@@ -43,6 +43,10 @@ def solve(
         small and is_quick(model) and not _slow_by_cuts(model, first)
     ):
         return _optimise(model, first, start, solver, insist).answer()
+    if repeats := Repeats.of(model):
+        merged = repeats.model
+        sample = merged if len(merged.p) <= len(sample.p) else sample
+        return repeats.lifted(solve(merged, first.on(merged), sample, solver, insist))
     constraints = None
     if first.pooled and model.layout.constraints:
         structure.require_rows_in_memory(model)
