@@ -9,7 +9,8 @@ import sysrisk_cvx as sr
 from sysrisk_cvx import aggregation as agg
 from sysrisk_cvx import allocation, risk
 from sysrisk_cvx.engines import settings
-from sysrisk_cvx.engines.benders import defaults, hinges, pieces, swaps
+from sysrisk_cvx.engines.benders import defaults, hinges, optimum, pieces, swaps
+from sysrisk_cvx.engines.generation import reduction
 from tests.engines.compare import DUAL, PRIMAL, assert_same
 
 ROWS, BANKS = 70, 6
@@ -152,6 +153,44 @@ def test_default_losses_take_few_steps():
     result = halving(agg.Shortfall(), risk.ExpectedShortfall(0.95), OWN, x).solve(x)
     assert result.stats.iterations < 60
     assert result.risk == pytest.approx(result_of_a_linear_program(x, 0.95), rel=1e-8)
+
+
+@pytest.mark.parametrize("measure", [TAIL, risk.Expectation()], ids=repr)
+@pytest.mark.parametrize("kind", ["own", "pools", "states"])
+def test_repeated_scenarios_are_merged(monkeypatch, kind, measure):
+    monkeypatch.setattr(settings, "SCREENED_ENTRIES", 0)
+    merged, rng = calls(monkeypatch, reduction.Repeats, "lifted"), np.random.default_rng(4)
+    p = rng.dirichlet(np.full(150, 4.0)) * (np.arange(150) != 7)
+    x = sr.Scenarios(losses(False, 30)[rng.integers(30, size=150)], p / p.sum())
+    sets = {
+        "own": OWN,
+        "pools": allocation.Grouped(SECTORS, lower=0),
+        "states": allocation.StateContingent(np.arange(150) % 2, lower=0),
+    }
+    assert_as_one_program(halving(agg.Shortfall(), measure, sets[kind], x), x)
+    assert merged
+
+
+@pytest.mark.parametrize(("sets", "level"), [(OWN, 0.7), (OWN + allocation.Fund(cost=1.3), 0.9)])
+def test_a_rough_optimum_wakes_scenarios(monkeypatch, sets, level):
+    """With no surplus awake at first, the model is given up before its finish."""
+    for name in ("SCREENED_ENTRIES", "MOST_DENSE_AMOUNTS", "FIRST_SURPLUS", "LEAST_SURPLUS"):
+        monkeypatch.setattr(settings, name, 0)
+    monkeypatch.setattr(settings, "SURPLUS_AN_AMOUNT", 0)
+    given_up, x = calls(monkeypatch, optimum.Abandoned, "__init__"), losses(False, 300)
+    assert_as_one_program(halving(agg.Shortfall(), risk.ExpectedShortfall(level), sets, x), x)
+    assert given_up
+
+
+def test_each_state_has_a_sample_for_its_curvature():
+    rng = np.random.default_rng(0)
+    x, states = rng.standard_t(4, size=(5000, 5)), np.arange(5000) % 20
+    sets = allocation.StateContingent(states)
+    measure = sr.FirstInject(agg.Exponential([1, 0.5, 2, 1, 1.5]), risk.Expectation() <= 5, sets)
+    result = measure.solve(x)
+    assert [attempt.outcome for attempt in result.stats.attempts] == ["certified"]
+    # Within a state, a unit of capital is worth the same to every institution.
+    assert np.ptp(result.densities.groupby(states).mean(), axis=1).max() < 1e-7
 
 
 def result_of_a_linear_program(x, level):
