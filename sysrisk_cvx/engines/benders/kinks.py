@@ -2,8 +2,8 @@
 
 A tangent of Q is exact up to the next kink. The few kinks near the centre therefore get variables
 of their own, the lifts, and with them the master has the same corners as the true problem. There
-are three kinds: arguments at a corner of Λ (`hinges`), tangents of a piecewise-linear Q
-(`pieces`), and whole scenarios (`scenarios`).
+are four kinds: losses at a corner of Λ (`hinges`), banks at the edge of default (`defaults`),
+tangents of a piecewise-linear Q (`pieces`), and whole scenarios (`scenarios`).
 """
 
 from abc import ABC, abstractmethod
