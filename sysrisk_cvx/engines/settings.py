@@ -53,6 +53,7 @@ RESOLUTION = 1e-10  # of a multiplier; below it, a solver's figure is noise
 
 # ---- The interior-point method for tables
 
+LEAST_TABULAR = 15_000  # rows; on fewer, Clarabel takes under a second, and bears more degeneracy
 SHORT_ROW = 6  # terms, up to which the products of a row's terms cost less than keeping the row
 MOSTLY_SHORT = 0.75  # of the rows; a table of two columns has about so many
 FEW_NEIGHBOURS = 9  # likewise, for a variable

@@ -7,10 +7,16 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.cones import ConeData, diagonal
 from sysrisk_cvx.engines.cones.elimination import NewtonSystem
 from sysrisk_cvx.engines.cones.interior import interior_point
 from sysrisk_cvx.engines.cones.solvers import clarabel_solve
+
+
+@pytest.fixture(autouse=True)
+def on_small_programs(monkeypatch):
+    monkeypatch.setattr(settings, "LEAST_TABULAR", 0)
 
 
 def transport(rows, columns=8, seed=0):

@@ -37,7 +37,7 @@ class _Pattern(NamedTuple):
 def is_tabular(matrix: sparse.csr_array) -> bool:
     """Return whether a matrix has many rows, and most of them are short."""
     short = np.diff(matrix.indptr) <= settings.SHORT_ROW
-    return bool(len(short) >= settings.LARGE_PROGRAM and short.mean() >= settings.MOSTLY_SHORT)
+    return bool(len(short) >= settings.LEAST_TABULAR and short.mean() >= settings.MOSTLY_SHORT)
 
 
 class NewtonSystem:
