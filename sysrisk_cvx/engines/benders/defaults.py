@@ -21,8 +21,16 @@ from scipy import sparse
 from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.benders.cells import Cells, Lifts
-from sysrisk_cvx.engines.benders.edges import smallest
-from sysrisk_cvx.engines.benders.kinks import Correction, Entries, Fields, Kinks, StatedKinks
+from sysrisk_cvx.engines.benders.kinks import (
+    Correction,
+    Entries,
+    Fields,
+    Kinks,
+    Mixture,
+    StatedKinks,
+    in_xi_and_nu,
+    nearest_new,
+)
 from sysrisk_cvx.engines.benders.network_oracle import Cleared, NetworkOracle, shares_of_moves
 from sysrisk_cvx.engines.benders.oracle import Evaluation
 from sysrisk_cvx.engines.benders.problem import Iterate, Problem
@@ -111,8 +119,7 @@ class DefaultKinks(Kinks):
             return known[:0]
         blocks = self.problem.model.scan_where(weights > 0, block)
         numbers, found = map(np.concatenate, zip(*blocks, strict=True))
-        new = ~np.isin(numbers, known)
-        return numbers[new][smallest(found[new], most)]
+        return nearest_new(numbers, found, known, most)
 
 
 def _cleared(evaluation: Evaluation) -> Cleared:
@@ -172,10 +179,7 @@ class _StatedDefaults(StatedKinks):
 
     def mixtures(
         self, values: Array, multipliers: Array, masses: Sequence[Array], fields: Fields
-    ) -> Any:
-        return self._mixture(multipliers, masses)
-
-    def _mixture(self, multipliers: Array, masses: Sequence[Array]) -> Any:
+    ) -> Mixture:
         """Return what adds each strain's slopes, times its multiplier, to the first table."""
         prices = masses[0] @ self.lifts[0].matrix
         pulls = multipliers[self._crossing]
@@ -193,10 +197,4 @@ class _StatedDefaults(StatedKinks):
         return mix
 
     def correction(self, values: Array, multipliers: Array, masses: Sequence[Array]) -> Correction:
-        mix = self._mixture(multipliers, masses)
-
-        def correct(xi: Array, nu: Array, rows: Any) -> None:
-            mix([xi], rows)
-            nu[:] = xi
-
-        return correct
+        return in_xi_and_nu(self.mixtures(values, multipliers, masses, lambda own: [own.xi]))

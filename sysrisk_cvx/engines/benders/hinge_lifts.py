@@ -27,6 +27,7 @@ from sysrisk_cvx.engines.benders.kinks import (
     Fields,
     Mixture,
     StatedKinks,
+    in_xi_and_nu,
 )
 from sysrisk_cvx.engines.cones import Builder, diagonal
 from sysrisk_cvx.engines.model import positions
@@ -174,14 +175,7 @@ class StatedHinges(StatedKinks):
         return mix
 
     def correction(self, values: Array, multipliers: Array, masses: Sequence[Array]) -> Correction:
-        mix = self.mixtures(values, multipliers, masses, lambda response: [response.xi])
-
-        def correct(xi: Array, nu: Array, block: Any) -> None:
-            mix([xi], block)
-            if nu is not xi:
-                nu[:] = xi
-
-        return correct
+        return in_xi_and_nu(self.mixtures(values, multipliers, masses, lambda own: [own.xi]))
 
 
 def _jumps(hinged: Hinged, z: Array, columns: Indices, step: Array) -> tuple[Indices, Array, Array]:

@@ -15,13 +15,8 @@ from sysrisk_cvx._util.checks import Array, Indices
 from sysrisk_cvx.engines import settings
 from sysrisk_cvx.engines.benders.arguments import Arguments
 from sysrisk_cvx.engines.benders.cells import Cells
-from sysrisk_cvx.engines.benders.edges import smallest
 from sysrisk_cvx.engines.benders.hinge_lifts import Hinged, StatedHinges
-from sysrisk_cvx.engines.benders.kinks import (
-    Kinks,
-    StatedKinks,
-    united,
-)
+from sysrisk_cvx.engines.benders.kinks import Kinks, StatedKinks, nearest_new, united
 from sysrisk_cvx.engines.benders.problem import Iterate, Problem
 from sysrisk_cvx.engines.cones import Builder
 
@@ -73,7 +68,7 @@ class HingeKinks(Kinks):
             numbers, distances = self._between(
                 self._around(point, stretch * radius), point, weights
             )
-            found = united(found, _nearest(numbers, distances, known, most))
+            found = united(found, nearest_new(numbers, distances, known, most))
             if len(pd.unique(distances)) >= count:
                 break
             most = min(most, 2 * count)  # beyond the radius, one on each side will do
@@ -81,7 +76,7 @@ class HingeKinks(Kinks):
 
     def at(self, optimum: Iterate, radius: float, weights: Array, known: Indices) -> Indices:
         around = self._around(optimum.point, radius)
-        return _nearest(*self._between(around, optimum.point, weights), known, np.inf)
+        return nearest_new(*self._between(around, optimum.point, weights), known, np.inf)
 
     def crossed(
         self, centre: Iterate, trial: Iterate, weights: Array, known: Indices, most: float
@@ -89,7 +84,7 @@ class HingeKinks(Kinks):
         def ends(rows: Any) -> tuple[Array, Array]:
             return self.arguments.paid(centre.point, rows), self.arguments.paid(trial.point, rows)
 
-        return _nearest(*self._between(ends, centre.point, weights), known, most)
+        return nearest_new(*self._between(ends, centre.point, weights), known, most)
 
     def _around(self, point: Array, radius: float) -> _Ends:
         """Return the least and the most that is paid within a radius of a point."""
@@ -136,8 +131,3 @@ class HingeKinks(Kinks):
         return StatedHinges(
             self.arguments, self.conditions, self.apart, builder, moves, kinks, cells, zoom
         )
-
-
-def _nearest(numbers: Indices, distances: Array, known: Indices, most: float) -> Indices:
-    new = ~np.isin(numbers, known)
-    return united(numbers[new][smallest(distances[new], most)])

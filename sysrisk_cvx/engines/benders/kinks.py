@@ -16,6 +16,7 @@ from scipy import sparse
 
 from sysrisk_cvx._util.checks import Array, Indices, Mask
 from sysrisk_cvx.engines.benders.cells import Cells, Lifts
+from sysrisk_cvx.engines.benders.edges import smallest
 from sysrisk_cvx.engines.benders.problem import Iterate, Problem
 from sysrisk_cvx.engines.cones import Builder
 
@@ -176,6 +177,23 @@ class SegmentKinks(Kinks):
         self, centre: Iterate, trial: Iterate, weights: Array, known: Indices, most: float
     ) -> Indices:
         return self.between(centre.point, trial.point, centre.point, weights > 0, known, most)
+
+
+def in_xi_and_nu(mix: Mixture) -> Correction:
+    """Return the correction where a scenario has nothing to choose, so that ν is ξ."""
+
+    def correct(xi: Array, nu: Array, rows: Any) -> None:
+        mix([xi], rows)
+        if nu is not xi:
+            nu[:] = xi
+
+    return correct
+
+
+def nearest_new(numbers: Indices, distances: Array, known: Indices, most: float) -> Indices:
+    """Return about the `most` nearest of some kinks that are not yet known."""
+    new = ~np.isin(numbers, known)
+    return united(numbers[new][smallest(distances[new], most)])
 
 
 def united(*lists: Indices) -> Indices:
